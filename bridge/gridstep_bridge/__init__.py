@@ -1,0 +1,1 @@
+"""The Python side of the Julia engine: start-up and array passing."""

@@ -1,0 +1,34 @@
+"""Clear grid congestion with devices that move in steps.
+
+The names in `__all__` are the whole public surface. They load on first use, so that importing
+gridstep, and `gridstep --help`, do not wait for pandapower.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from gridstep.errors import EngineError, InputError
+
+if TYPE_CHECKING:
+    from gridstep.grid.load import load_grid
+    from gridstep.result import Result
+    from gridstep.solver import Solver, solve
+
+__all__ = ["EngineError", "InputError", "Result", "Solver", "load_grid", "solve"]
+
+_HOMES = {
+    "Result": "gridstep.result",
+    "Solver": "gridstep.solver",
+    "load_grid": "gridstep.grid.load",
+    "solve": "gridstep.solver",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'gridstep' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,41 @@
+"""A checked row of the controls table."""
+
+from dataclasses import dataclass
+
+UNITS = ("sgen", "gen", "load", "storage")
+"""Elements whose active power is the control."""
+
+POSITIONERS = ("trafo", "trafo3w", "shunt")
+"""Elements whose tap position or step is the control."""
+
+Points = tuple[tuple[float, float], ...]
+
+
+@dataclass(frozen=True)
+class ControlRow:
+    """One device that may move, with every default filled in.
+
+    A row holds nothing that changes with the time step, so it serves a whole series.
+    """
+
+    element: str
+    index: int
+    name: str | None = None
+    price: float = 1.0
+    steps_percent: tuple[float, ...] | None = None
+    """Ascending and without duplicates; None for a continuous unit, a tap or a shunt."""
+    rated_mw: float | None = None
+    """Never None where there are steps or a reactive curve."""
+    min_p_mw: float = 0.0
+    """Floor of the power's magnitude. Negative only for a storage, which may then reverse that far."""
+    q_range_mvar: tuple[float, float] | None = None
+    """Free reactive power, signed as the element's own `q_mvar`."""
+    q_of_u: Points | None = None
+    """(vm_pu, reactive feed-in over rated power), ascending in voltage."""
+    cos_phi_of_p: Points | None = None
+    """(active power over rated power, cos phi), ascending in power; a negative cos phi absorbs."""
+    group: str | None = None
+
+    @property
+    def label(self) -> str:
+        return f"{self.element} {self.index}"
