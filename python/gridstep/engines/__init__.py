@@ -1,0 +1,1 @@
+"""Engines know the physics and nothing of methods."""

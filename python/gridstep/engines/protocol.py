@@ -1,0 +1,56 @@
+"""What a method may ask of an engine.
+
+A *setting* is one value for each control. The *quantities* are those of `Network`.
+"""
+
+from collections.abc import Sequence
+from typing import Literal, NamedTuple, Protocol
+
+from gridstep.model.arrays import Complexes, Floats
+from gridstep.model.controls import Candidates, Objective
+from gridstep.model.network import OperatingPoint, Outage
+
+
+class Optimum(NamedTuple):
+    """Where Ipopt ended. `infeasible` is its local verdict; `failed` is any other way of not converging."""
+
+    status: Literal["optimal", "infeasible", "failed"]
+    setting: Floats
+    voltages: Complexes
+    message: str
+
+
+class Linearisation(NamedTuple):
+    """The quantities at one setting, and their derivatives as [quantity, control]."""
+
+    setting: Floats
+    quantities: Floats
+    gradient: Floats
+
+
+class Engine(Protocol):
+    """The physics of one `Network` with one `Wiring`, built once and kept in memory."""
+
+    def load(self, point: OperatingPoint) -> None:
+        """Take new injections. What was solved before has no effect on the power flows that follow."""
+
+    def relax(self, candidates: Candidates, objective: Objective, start: Floats) -> Optimum:
+        """Solve the AC-OPF with Ipopt, each stepwise control free within the hull of its levels."""
+
+    def power_flows(self, settings: Floats, points: OperatingPoint | None = None) -> Floats:
+        """The quantities for a batch of settings, as [setting, quantity]; a diverged row is NaN.
+
+        `points` gives each setting injections of its own, in place of the loaded ones.
+        """
+
+    def linearise(self, setting: Floats) -> Linearisation | None:
+        """One power flow with its sensitivities, or None if it diverges."""
+
+    def voltages(self, setting: Floats) -> Complexes | None:
+        """The bus voltages of one power flow, or None if it diverges."""
+
+    def outage_flows(self, setting: Floats, outages: Sequence[Outage]) -> Floats:
+        """The quantities after each outage, as [outage, quantity]; a diverged row is NaN.
+
+        The values of an outage's own branches and dead buses are finite but mean nothing.
+        """

@@ -1,0 +1,110 @@
+"""A grid in per unit, how the controls act on it, and its injections at one instant.
+
+docs/model.md states the equations. Every index here counts from 0.
+"""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from scipy.interpolate import PPoly
+
+from gridstep.model.arrays import Bools, Complexes, Floats, Ints
+
+PQ = 1
+"""A bus whose active and reactive power balance."""
+PV = 2
+"""A bus whose active power balances and whose voltage magnitude is held."""
+SLACK = 3
+"""A bus whose voltage is held in magnitude and angle."""
+ANGLE = 4
+"""A PQ bus whose angle is held. It has no power flow, so it is for `Engine.relax` alone."""
+
+FOLLOWS_VOLTAGE = -1
+"""In place of a control: the reactive curve takes the voltage magnitude of its bus."""
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """The live buses and branches.
+
+    Its *quantities* are, in this order: the voltage magnitude of each bus, the loading at the from end
+    of each branch, and the loading at its to end. A loading is |I| / rating, or |S| / rating where
+    `limits_power` is set. A limit that does not exist is infinite.
+    """
+
+    base_mva: float
+    bus_kind: Ints
+    base_kv: Floats
+    shunt: Complexes
+    """Admittance to earth at each bus, without the switched shunts."""
+    zip_shares: Floats
+    """[bus, 4]: the shares of demand that go with vm and vm² for P, then with vm and vm² for Q."""
+    vm_min: Floats
+    vm_max: Floats
+    v_start: Complexes
+    """Where Newton and Ipopt start: a solved voltage, or else the DC power flow's angles."""
+    from_bus: Ints
+    to_bus: Ints
+    admittance: Complexes
+    """[branch, 4]: Yff, Yft, Ytf, Ytt. A tapped branch takes its own from `Wiring.taps` instead."""
+    rating: Floats
+    """[branch, 2]: current or power at 100 % at the from and the to end; always finite and positive."""
+    max_loading: Floats
+    """[branch, 2], as a fraction of `rating`."""
+    limits_power: Bools
+
+    @property
+    def bus_count(self) -> int:
+        return len(self.bus_kind)
+
+    @property
+    def branch_count(self) -> int:
+        return len(self.from_bus)
+
+
+def _no_rows() -> Ints:
+    return np.zeros((0, 3), np.int64)
+
+
+@dataclass(frozen=True, eq=False)
+class Wiring:
+    """How the scalar controls act on a network. One control may act in many places."""
+
+    level_slots: Ints
+    """For each control, the most levels that it can ever have; 0 if it is continuous."""
+    injections: Ints = field(default_factory=_no_rows)
+    """Rows of (bus, control, in_demand). Each feeds in `OperatingPoint.gain` times its control. With
+    `in_demand` it counts as negative demand, and so follows the bus's `zip_shares`, as in pandapower."""
+    laws: Ints = field(default_factory=_no_rows)
+    """Rows of (bus, control or FOLLOWS_VOLTAGE, curve): reactive feed-in, counted as negative demand."""
+    taps: Ints = field(default_factory=_no_rows)
+    """Rows of (branch, control, first curve). Eight curves: real and imaginary Yff, Yft, Ytf, Ytt."""
+    shunts: Ints = field(default_factory=_no_rows)
+    """Rows of (bus, control, first curve). Two curves: conductance and susceptance."""
+    curves: tuple[PPoly, ...] = ()
+    """Piecewise cubics with a continuous slope. Beyond its ends a curve continues its end pieces."""
+
+    @property
+    def control_count(self) -> int:
+        return len(self.level_slots)
+
+
+class OperatingPoint(NamedTuple):
+    """What changes from one time step to the next. In a batch, each array has one more axis in front."""
+
+    demand: Complexes
+    """Per bus at 1 pu, without the controlled units. Static generators count as negative demand."""
+    generation: Floats
+    """Active power of the uncontrolled voltage-holding generators, per bus."""
+    v_set: Complexes
+    """Per bus. A PV bus holds its magnitude, an ANGLE bus its angle, a SLACK bus both."""
+    gain: Complexes
+    """Per row of `Wiring.injections`: power fed in for each unit of the control."""
+
+
+class Outage(NamedTuple):
+    """The branches that an outage takes out or leaves dead, and the buses that it cuts off."""
+
+    branches: Ints
+    dead_buses: Ints
