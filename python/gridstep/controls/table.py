@@ -1,0 +1,75 @@
+"""Reading the controls table and checking it against the grid."""
+
+from __future__ import annotations
+
+import os
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from gridstep.controls.catalog import Catalog
+from gridstep.controls.columns import ELEMENTS, is_header, locate_columns
+from gridstep.controls.entry import Entry
+from gridstep.controls.rows import ControlRow
+from gridstep.errors import Fault, InputError
+from gridstep.tables import Limits, Table, read_table
+
+if TYPE_CHECKING:
+    from pandapower import pandapowerNet
+
+LIMITS = Limits(file_mb=20, unpacked_mb=100, rows=100_000, columns=200)
+
+
+def read_controls(
+    controls: pd.DataFrame | str | os.PathLike[str], net: pandapowerNet
+) -> tuple[ControlRow, ...]:
+    """The table's rows in its own order, with defaults filled in. Raises InputError with every fault."""
+    table = _load(controls)
+    if not table.columns:
+        return ()
+    positions, faults = locate_columns(table)
+    faults += table.faults
+    if "element" not in positions or not positions.keys() & {"index", "name"}:
+        raise InputError(faults)
+
+    catalogs = {element: Catalog(net, element) for element in ELEMENTS}
+    checked: list[tuple[int, ControlRow]] = []
+    for line, cells in table.rows:
+        entry = Entry(table, line, {column: cells[at] for column, at in positions.items()})
+        if row := entry.check(catalogs):
+            checked.append((line, row))
+        faults += entry.faults
+    faults += _clashes(checked, table.file)
+    if faults:
+        raise InputError(sorted(faults, key=lambda fault: fault.row or 0))
+    return tuple(row for _, row in checked)
+
+
+def _load(controls: object) -> Table:
+    if isinstance(controls, str | os.PathLike):
+        header = "a header row with the columns 'element' and 'index' or 'name'"
+        return read_table(controls, is_header, expected=header, sheet="controls", limits=LIMITS)
+    if not isinstance(controls, pd.DataFrame):
+        kind = type(controls).__name__
+        raise InputError(f"controls must be a DataFrame or the path of a CSV or xlsx file, not {kind}")
+    if excess := LIMITS.excess(*controls.shape):
+        raise InputError(f"the controls table {excess}")
+    if labels := [name for name in ("element", "index", "name") if name in controls.index.names]:
+        controls = controls.reset_index([name for name in labels if name not in controls.columns])
+    return Table.of_frame(controls)
+
+
+def _clashes(checked: list[tuple[int, ControlRow]], file: str | None) -> list[Fault]:
+    """Faults that lie between rows."""
+    faults = []
+    first_line: dict[str, int] = {}
+    spellings: dict[str, str] = {}
+    for line, row in checked:
+        if row.label in first_line:
+            message = f"the device is already in row {first_line[row.label]}"
+            faults.append(Fault(message, file, line, row.label, "index"))
+        first_line.setdefault(row.label, line)
+        if row.group and (first := spellings.setdefault(row.group.casefold(), row.group)) != row.group:
+            message = f"{row.group!r} and {first!r} differ only in case; spell one group one way"
+            faults.append(Fault(message, file, line, row.label, "group"))
+    return faults
