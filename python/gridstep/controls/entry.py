@@ -7,7 +7,7 @@ from typing import TypeVar
 
 from gridstep.controls.catalog import Catalog
 from gridstep.controls.columns import APPLIES_TO, ELEMENTS
-from gridstep.controls.notation import parse_cos_phi_of_p, parse_q_of_u, parse_steps
+from gridstep.controls.notation import means_continuous, parse_cos_phi_of_p, parse_q_of_u, parse_steps
 from gridstep.controls.rows import UNITS, ControlRow
 from gridstep.errors import Fault
 from gridstep.tables.cells import CellError, as_text, is_empty, parse_number, quoted
@@ -28,7 +28,7 @@ class Entry:
         self._label: str | None = None
         self._name = cells.get("name")  # kept apart, since a device may well be called "NA"
         self._cells = {column: cell for column, cell in cells.items() if not is_empty(cell)}
-        if as_text(self._cells.get("steps")).casefold() in ("continuous", "[]", "()"):
+        if "steps" in self._cells and means_continuous(self._cells["steps"]):
             del self._cells["steps"]
 
     def check(self, catalogs: Mapping[str, Catalog]) -> ControlRow | None:
@@ -52,9 +52,7 @@ class Entry:
             rated_mw = catalog.rated_mw(index)
             needs = [column for column in ("steps", *_CURVES) if column in self._cells]
             if rated_mw is None and needs:
-                message = (
-                    f"a rated power is needed for {needs[0]}, and the grid has no sn_mva or max_p_mw for it"
-                )
+                message = f"needed for {needs[0]}, as the grid gives no sn_mva or max_p_mw for this unit"
                 self._fault("rated_mw", message)
         return replace(row, index=index, name=catalog.name(index), rated_mw=rated_mw)
 

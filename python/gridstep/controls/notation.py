@@ -15,6 +15,11 @@ MAX_STEPS = 101
 _AS_TEXT = "format the column as text and type them like 0/30/60/100"
 
 
+def means_continuous(cell: object) -> bool:
+    """Whether a cell says, in place of steps, that there are none."""
+    return as_text(cell).casefold() in ("", "continuous", "[]", "()")
+
+
 def parse_steps(cell: object, decimal: str | None) -> tuple[float, ...]:
     """Percentages, ascending, from a list of numbers or a text such as `0/30/60/100` or `0%, 30%`."""
     if isinstance(cell, datetime.date | datetime.time | datetime.timedelta):
@@ -94,7 +99,7 @@ def _split_steps(text: str, decimal: str | None) -> list[str]:
     # Only bare commas: a list, if it runs one way and cannot be this table's way to write one number.
     parts = parts[0].split(",")
     values = [_small_number(part.removesuffix("%")) for part in parts]
-    if values == sorted(values) and (len(parts) > 2 or decimal == "."):
+    if values == sorted(values) and (len(parts) > 2 or decimal == "." or values[-1] == 100):
         return parts
     if values == sorted(values, reverse=True) and (len(parts) > 2 or values[0] == 100):
         return parts

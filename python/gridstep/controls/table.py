@@ -17,7 +17,7 @@ from gridstep.tables import Limits, Table, read_table
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
-LIMITS = Limits(file_mb=20, unpacked_mb=100, rows=100_000, columns=200)
+LIMITS = Limits(file_mb=20, unpacked_mb=100, rows=100_000, columns=200, cells=2_000_000)
 
 
 def read_controls(

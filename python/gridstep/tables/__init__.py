@@ -3,5 +3,6 @@
 from gridstep.tables.limits import Limits
 from gridstep.tables.reader import read_table
 from gridstep.tables.table import Table
+from gridstep.tables.writer import csv_text, write_table
 
-__all__ = ["Limits", "Table", "read_table"]
+__all__ = ["Limits", "Table", "csv_text", "read_table", "write_table"]

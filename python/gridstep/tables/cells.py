@@ -7,7 +7,7 @@ from collections.abc import Iterable
 
 _NOTHING = frozenset({"", "-", "–", "—", "na", "n/a", "nan", "none", "null", "<na>"})
 _PLAIN = re.compile(r"[+-]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eE][+-]?[0-9]+)?")
-_GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}([., '’])[0-9]{3}(?:\1[0-9]{3})*(?:(?!\1)([.,])[0-9]+)?")
+_GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}([., '\u2019])[0-9]{3}(?:\1[0-9]{3})*(?:(?!\1)([.,])[0-9]+)?")
 _EITHER_WAY = re.compile(r"[+-]?[1-9][0-9]{0,2}([.,])[0-9]{3}")
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
 
@@ -17,7 +17,7 @@ class CellError(ValueError):
 
 
 def as_text(cell: object) -> str:
-    """The cell's words without stray spaces. 3.0 is "3", since spreadsheets and pandas turn one into the other."""
+    """The cell's words without stray spaces. 3.0 is "3", as pandas turns one into the other."""
     if cell is None:
         return ""
     if isinstance(cell, float):

@@ -11,7 +11,7 @@ from itertools import chain, islice, pairwise
 from gridstep.errors import Fault, InputError
 from gridstep.tables.cells import as_text, decimal_marks, quoted
 from gridstep.tables.formulas import unguard
-from gridstep.tables.layout import Layout, has_content, padded
+from gridstep.tables.layout import CELLS_SAMPLED, Layout, has_content, padded
 from gridstep.tables.table import Row, Table
 
 _SEPARATORS = (",", ";", "\t", "|")
@@ -23,14 +23,13 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 _DECLARED_SEPARATOR = re.compile(r'"?sep=(.)"?[,;\t ]*[\r\n]', re.IGNORECASE)
-_CELLS_SAMPLED = 100_000
 
 
 def read_delimited(data: bytes, layout: Layout) -> Table:
     text, code_page = _decode(data, layout)
     if not text or text.isspace():
         raise layout.error(f"is empty; expected {layout.expected}")
-    # Empty lines count tenfold less than rows, but they do count: each takes time.
+    # Refuses a huge file before it is split; the tenth leaves room for empty lines.
     layout.check_size(max(text.count("\n"), text.count("\r")) // 10, 0)
     lines = re.findall(r"[^\r\n]+(?:\r\n?|\n)?|\r\n?|\n", text)  # str.splitlines breaks at more than CSV does
     declared = _DECLARED_SEPARATOR.match(text)
@@ -106,7 +105,7 @@ def _split(lines: list[str], separator: str, layout: Layout) -> Iterator[tuple[i
 
 
 def _header(lines: list[str], separators: Sequence[str], layout: Layout) -> tuple[str, int, tuple[str, ...]]:
-    """The separator, line and headings of the header. Of several, the one with most columns: a title has few."""
+    """The header's separator, line and headings. Of several candidates the widest, as a title is narrow."""
     found, errors = [], []
     for separator in separators:
         try:
@@ -120,7 +119,8 @@ def _header(lines: list[str], separators: Sequence[str], layout: Layout) -> tupl
         raise errors[0]
     start = next((line for line in lines if line.strip()), "")
     raise layout.error(
-        f"expected {layout.expected}, parted by commas, semicolons or tabs; the file starts with {quoted(start)}"
+        f"expected {layout.expected}, parted by commas, semicolons or tabs; "
+        f"the file starts with {quoted(start)}"
     )
 
 
@@ -139,8 +139,10 @@ def _misfit(cells: list[str], width: int, separator: str) -> str | None:
 
 
 def _decimal(body: _Body) -> str | None:
-    marks = decimal_marks(islice(chain.from_iterable(cells for _, cells in body), _CELLS_SAMPLED))
-    if marks:
-        return marks.pop() if len(marks) == 1 else None
+    marks = decimal_marks(islice(chain.from_iterable(cells for _, cells in body), CELLS_SAMPLED))
+    if len(marks) == 1:
+        return marks.pop()
+    if marks and body.separator != ",":
+        return None
     # Spreadsheets part cells by semicolons where the comma is taken by decimals.
     return {",": ".", ";": ","}.get(body.separator)

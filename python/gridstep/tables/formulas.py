@@ -3,14 +3,20 @@
 import re
 
 # Apostrophes of the text's own count too, or `unguard` could not tell them from ours.
-_RISKY = re.compile(r"'*(?:[\t\r\n]|\s*[=+\-@\uff1d\uff0b\uff0d\uff20])")
+_FORMULA = r"(?='* *[=+\-@\uff1d\uff0b\uff0d\uff20])"
+_CONTROL = r"(?='* *[\t\r\n])"
+# A spreadsheet set to another separator starts a new cell in the middle of ours.
+_CELL_START = r"(?:^|(?<=[;\t\r\n]))"
+
+_RISKY = re.compile(f"{_CELL_START}{_FORMULA}|^{_CONTROL}")
+_GUARD = re.compile(f"{_CELL_START}'{_FORMULA}|^'{_CONTROL}")
 
 
 def guard(text: str) -> str:
-    """Put an apostrophe before a text that starts like a formula."""
-    return f"'{text}" if _RISKY.match(text) else text
+    """Put an apostrophe wherever a formula could start."""
+    return _RISKY.sub("'", text)
 
 
 def unguard(text: str) -> str:
     """Undo `guard`."""
-    return text[1:] if text.startswith("'") and _RISKY.match(text, 1) else text
+    return _GUARD.sub("", text)

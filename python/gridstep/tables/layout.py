@@ -13,6 +13,9 @@ IsHeader = Callable[[Sequence[str]], bool]
 HEADER_WITHIN = 100
 """The header is among this many first rows that are not empty."""
 
+CELLS_SAMPLED = 100_000
+"""The decimal mark is judged by this many first cells."""
+
 
 @dataclass(frozen=True)
 class Layout:

@@ -44,7 +44,7 @@ class Table:
 
     @classmethod
     def of_frame(cls, frame: pd.DataFrame) -> Table:
-        """The frame's cells, with None for missing ones. Rows go by their labels, if those are whole numbers."""
+        """The frame's cells, None where missing. Rows go by their labels, if those are whole numbers."""
         cells = frame.to_numpy(dtype=object, copy=True)
         cells[frame.isna().to_numpy(dtype=bool)] = None
         lines = frame.index.tolist() if frame.index.dtype.kind in "iu" else range(len(frame))
@@ -61,7 +61,7 @@ class Table:
         return list(dict.fromkeys(readings))
 
     def numbers(self, positions: Sequence[int]) -> NDArray[np.float64]:
-        """The columns at these positions as a matrix, with NaN for empty cells. Raises the table's faults too."""
+        """These columns as a matrix, with NaN for empty cells. Raises the table's own `faults` too."""
         faults = list(self.faults)
         matrix = []
         for line, cells in self.rows:
