@@ -49,7 +49,9 @@ def _is_path(source: object) -> bool:
     if isinstance(source, os.PathLike):
         return True
     if not isinstance(source, str):
-        raise InputError(f"a grid is a SimBench code, a pandapower net or a path, not {type(source).__name__}")
+        raise InputError(
+            f"a grid is a SimBench code, a pandapower net or a path, not {type(source).__name__}"
+        )
     if source.endswith(("-sw", "-no_sw")) and os.path.basename(source) == source:
         # A folder of results may well be named after its grid, and must not hide the code.
         return os.path.isfile(os.path.join(source, "Node.csv"))

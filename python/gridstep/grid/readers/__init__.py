@@ -1,14 +1,61 @@
-"""Read grid files."""
+"""Read a grid from a file or folder. Nothing in a file is ever run or unpickled."""
 
+from dataclasses import replace
 from pathlib import Path
 
+import pandas as pd
 from pandapower import pandapowerNet
 
 from gridstep.errors import Fault, InputError
+from gridstep.grid.readers.case import build_net
+from gridstep.grid.readers.files import check_count, read_json, read_text
+from gridstep.grid.readers.matpower import parse_matpower
+from gridstep.grid.readers.pandapower_files import net_from_excel, net_from_json
+from gridstep.grid.readers.powermodels import parse_powermodels
+from gridstep.grid.readers.simbench_csv import net_from_csv_folder
 
-GRID_SUFFIXES = (".json", ".xlsx", ".m", ".p", ".pkl")
+_PICKLE_SUFFIXES = (".p", ".pkl", ".pickle")
+GRID_SUFFIXES = (".json", ".xlsx", ".m", ".xls", ".mat", ".csv", *_PICKLE_SUFFIXES)
 
 
 def read_grid(path: Path) -> pandapowerNet:
-    """Read a grid file or folder."""
-    raise InputError(Fault("this kind of grid file is not supported", file=str(path)))
+    """Read a grid file or folder. Every fault names the file."""
+    try:
+        net = _read(path)
+        for name, table in net.items():
+            if isinstance(table, pd.DataFrame):
+                check_count(name, len(table))
+    except InputError as error:
+        raise InputError(replace(fault, file=fault.file or str(path)) for fault in error.faults) from None
+    except OSError as error:
+        raise InputError(Fault(f"cannot be read: {error.strerror}", file=str(path))) from None
+    except Exception as error:  # pandapower and simbench meet a malformed file with any exception at all
+        message = f"cannot be read as a grid ({type(error).__name__}: {str(error)[:300]})"
+        raise InputError(Fault(message, file=str(path))) from error
+    return net
+
+
+def _read(path: Path) -> pandapowerNet:
+    suffix = path.suffix.lower()
+    if path.is_dir():
+        return net_from_csv_folder(path)
+    if suffix in _PICKLE_SUFFIXES:
+        raise InputError(
+            "pickle files are never opened, since they can run any code; "
+            "if you trust this one, save it again with pandapower.to_json"
+        )
+    if not path.exists():
+        raise InputError("no such file or folder")
+    if suffix == ".m":
+        return build_net(parse_matpower(read_text(path)), path.stem)
+    if suffix == ".xlsx":
+        return net_from_excel(path)
+    if suffix == ".json":
+        data = read_json(path)
+        if "baseMVA" in data or "multinetwork" in data:
+            return build_net(parse_powermodels(data), path.stem)
+        return net_from_json(data)
+    raise InputError(
+        "a grid file is pandapower or PowerModels .json, pandapower .xlsx or MATPOWER .m; "
+        "for SimBench CSV files, name their folder"
+    )
