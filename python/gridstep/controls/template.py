@@ -30,7 +30,6 @@ _TAP_DATA = (
     "tap_min",
     "tap_max",
     "tap_neutral",
-    "tap_pos",
     "tap_step_percent",
     "tap_step_degree",
 )
@@ -62,7 +61,7 @@ def select_controls(
     taps: bool = False,
     shunts: bool = False,
 ) -> pd.DataFrame:
-    """The table for all wind farms, sgens, taps or shunts. A kind of which the grid has none is an InputError.
+    """The table for all wind farms, sgens, taps or shunts. A kind that the grid lacks is an InputError.
 
     With `wind`, the farms take `steps` (default 0/30/60/100; "continuous" for none) and any other `sgens`
     are continuous. With `sgens` alone, all take `steps` (default continuous).
@@ -150,7 +149,7 @@ def _taps(net: pandapowerNet) -> list[_Record]:
         parallel = defaultdict(list)
         for index in _usable(catalog):
             ends = [catalog.value(index, f"{side}_bus") for side in sides]
-            key = [busbars[bus] if bus in busbars else bus for bus in ends]
+            key = [busbars.get(bus, bus) for bus in ends]
             key += [catalog.value(index, column) or 0 for column in (*_TAP_DATA, "in_service")]
             parallel[tuple(key)].append(index)
         for members in parallel.values():
@@ -159,13 +158,13 @@ def _taps(net: pandapowerNet) -> list[_Record]:
     return records
 
 
-def _busbars(net: pandapowerNet) -> DisjointSet:
-    """Buses, joined where closed switches couple them."""
+def _busbars(net: pandapowerNet) -> dict[int, int]:
+    """For each bus that a closed switch couples to others, one bus that stands for them all."""
     couplers = net.switch[(net.switch["et"] == "b") & net.switch["closed"].astype(bool)]
     busbars = DisjointSet([*couplers["bus"], *couplers["element"]])
     for bus, other in zip(couplers["bus"], couplers["element"], strict=True):
         busbars.merge(bus, other)
-    return busbars
+    return {bus: busbars[bus] for bus in busbars}
 
 
 def _record(catalog: Catalog, index: int, **settings: object) -> _Record:

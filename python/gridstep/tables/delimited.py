@@ -68,7 +68,7 @@ class _Body:
 def _decode(data: bytes, layout: Layout) -> tuple[str, str | None]:
     """The text, and the code page if one had to be assumed."""
     encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), None)
-    if encoding is None and b"\0" in data[:200]:
+    if encoding is None and data[:200].count(0) > len(data[:200]) // 8:
         encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
     text, code_page = None, None
     for candidate in (encoding,) if encoding else ("utf-8", "cp1252", "latin-1"):
@@ -96,6 +96,9 @@ def _split(lines: list[str], separator: str, layout: Layout) -> Iterator[tuple[i
         for cells in reader:
             if ended:  # only an open quote makes the reader look past the last line for the rest of a row
                 raise layout.error('a quote (") is opened and never closed', line)
+            if reader.line_num > line:
+                # An open quote that a later cell's quote ends would swallow the rows between them.
+                next(csv.reader(lines[line - 1 : reader.line_num], reader.dialect, strict=True))
             if has_content(cells):
                 guarded = reader.line_num > line or "'" in lines[line - 1]
                 yield line, list(map(unguard, cells)) if guarded else cells
