@@ -72,7 +72,7 @@ def _parse_text(text: str, decimal: str | None) -> float:
 
 def decimal_marks(cells: Iterable[object]) -> set[str]:
     """The decimal marks that these cells use beyond doubt."""
-    marks = set()
+    marks: set[str] = set()
     for text in {cell.strip() for cell in cells if isinstance(cell, str)}:
         if _PLAIN.fullmatch(text) and not _EITHER_WAY.fullmatch(text):
             marks.update(mark for mark in ".," if mark in text)
