@@ -1,0 +1,1 @@
+"""From the grids that users have to the numeric model."""

@@ -1,0 +1,1 @@
+"""Methods see controls and the engine's operations, and nothing of grids, Ipopt or Julia."""

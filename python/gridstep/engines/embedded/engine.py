@@ -63,7 +63,9 @@ class EmbeddedEngine:
             return None
         gradient = np.empty((self._quantity_count, len(setting)))
         setting = np.array(setting, float)
-        find_gradient(self._layout, self._chunk, self._lu, setting, self._points.gain[0], quantities, gradient)
+        find_gradient(
+            self._layout, self._chunk, self._lu, setting, self._points.gain[0], quantities, gradient
+        )
         return Linearisation(setting, quantities, gradient)
 
     def voltages(self, setting: Floats) -> Complexes | None:
@@ -78,7 +80,9 @@ class EmbeddedEngine:
         for row, outage in enumerate(outages):
             v_set = self._points.v_set.copy()
             v_set[0, outage.dead_buses] = intact[outage.dead_buses]
-            out[row] = self._flows(after(self._layout, outage), self._points._replace(v_set=v_set), setting[None])
+            out[row] = self._flows(
+                after(self._layout, outage), self._points._replace(v_set=v_set), setting[None]
+            )
             self._starts[0] = intact
         return out
 
@@ -87,5 +91,7 @@ class EmbeddedEngine:
         if settings.shape[1] != self._wiring.control_count or len(points.demand) not in (1, len(settings)):
             raise ValueError(f"settings of shape {settings.shape} do not fit this engine or these points")
         out = np.empty((len(settings), self._quantity_count))
-        batch_flows(layout, self._chunk, points, np.array(settings, float, order="C"), self._starts, self._lu, out)
+        batch_flows(
+            layout, self._chunk, points, np.array(settings, float, order="C"), self._starts, self._lu, out
+        )
         return out

@@ -52,7 +52,9 @@ def new_chunk(layout: Layout) -> Chunk:
     y = np.zeros((len(layout.variables), LANES), np.complex128)
     lanes = np.zeros((7, n, 2, LANES))
     slope = np.zeros(n, np.complex128)
-    return Chunk(lanes[0], lanes[1], lanes[2], lanes[3], lanes[4], lanes[5], lanes[6], y, slope, lane_array(2))
+    return Chunk(
+        lanes[0], lanes[1], lanes[2], lanes[3], lanes[4], lanes[5], lanes[6], y, slope, lane_array(2)
+    )
 
 
 @compiled
@@ -212,7 +214,7 @@ def find_jacobian(layout: Layout, chunk: Chunk, blocks: Floats) -> None:
         if bus_kind[i] == PV:
             a0, a1, a2, a3 = e * a0 + f * a2, e * a1 + f * a3, held_e, held_f
         elif bus_kind[i] == SLACK:
-            a0, a1, a2, a3 = float(slot < n), 0.0, 0.0, float(slot < n)
+            a0, a1, a2, a3 = (1.0, 0.0, 0.0, 1.0) if slot < n else (0.0, 0.0, 0.0, 0.0)
         blocks[slot, 0], blocks[slot, 1], blocks[slot, 2], blocks[slot, 3] = a0, a1, a2, a3
 
 

@@ -3,7 +3,13 @@
 import numpy as np
 
 from gridstep.compiled import compiled
-from gridstep.engines.embedded.equations import Chunk, find_jacobian, find_mismatch, find_quantities, set_lanes
+from gridstep.engines.embedded.equations import (
+    Chunk,
+    find_jacobian,
+    find_mismatch,
+    find_quantities,
+    set_lanes,
+)
 from gridstep.engines.embedded.lanes import LANES
 from gridstep.engines.embedded.layout import Layout
 from gridstep.engines.embedded.sparse import factorise, solve
@@ -40,7 +46,9 @@ def _newton(layout: Layout, chunk: Chunk, start: Complexes, lu: Floats) -> bool:
         if not total < 1e3 * len(v):
             return False
         # Full steps can jump to and fro across the corners of a Q(U) curve for ever.
-        damping = damping / 2 if iteration >= _UNDAMPED_STEPS and size > 0.9 * last else min(1.0, 1.5 * damping)
+        damping = (
+            damping / 2 if iteration >= _UNDAMPED_STEPS and size > 0.9 * last else min(1.0, 1.5 * damping)
+        )
         last = size
         for i in range(len(v)):
             e, f = v[i, 0, 0], v[i, 1, 0]

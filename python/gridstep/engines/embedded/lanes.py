@@ -39,7 +39,9 @@ def _add_product(typing: Any, target: Any, i: Any, source: Any, j: Any, block: A
             return [builder.bitcast(builder.gep(array.data, [s]), vector.as_pointer()) for s in starts]
 
         def entry(position: int) -> Any:
-            one = builder.insert_element(vector(None), builder.extract_value(arguments[4], position), index(0))
+            one = builder.insert_element(
+                vector(None), builder.extract_value(arguments[4], position), index(0)
+            )
             return builder.shuffle_vector(one, one, ir.VectorType(index, LANES)(None))
 
         parts = [builder.load(pointer, align=8, typ=vector) for pointer in halves(2)]

@@ -102,7 +102,9 @@ class Nlp:
             for part in range(2):
                 shunt[bus, part] += _curve(wiring.curves[first + part], x[control])
         for bus, control, curve in wiring.laws.tolist():
-            demand[bus, 1] -= _curve(wiring.curves[curve], vm[bus] if control == FOLLOWS_VOLTAGE else x[control])
+            demand[bus, 1] -= _curve(
+                wiring.curves[curve], vm[bus] if control == FOLLOWS_VOLTAGE else x[control]
+            )
 
         balances = []
         for part, (sign, held) in enumerate(((1, [SLACK]), (-1, [SLACK, PV]))):
@@ -110,7 +112,9 @@ class Nlp:
             shares = network.zip_shares[:, 2 * part : 2 * part + 2]
             factor = 1 + shares[:, 0] * (vm - 1) + shares[:, 1] * (vm**2 - 1)
             drawn = (demand[:, part] - _sum_at(buses, n, fed * ca.DM(in_demand))) * factor
-            drawn += sign * shunt[:, part] * vm**2 + sum(_sum_at(flow[0], n, flow[1 + part]) for flow in flows)
+            drawn += sign * shunt[:, part] * vm**2 + sum(
+                _sum_at(flow[0], n, flow[1 + part]) for flow in flows
+            )
             drawn -= _sum_at(buses, n, fed * ca.DM(1 - in_demand)) + (0 if part else self._generation)
             balances.append(_take(drawn, np.flatnonzero(~np.isin(network.bus_kind, held))))
         return ca.vertcat(*balances)
@@ -152,7 +156,10 @@ class Nlp:
         holds_vm, holds_va = np.isin(kind, [SLACK, PV]), np.isin(kind, [SLACK, ANGLE])
 
         def variables(vm: Floats, va: Floats | float, above: Floats, below: Floats) -> Floats:
-            voltage = np.where(holds_vm, np.abs(point.v_set), vm), np.where(holds_va, np.angle(point.v_set), va)
+            voltage = (
+                np.where(holds_vm, np.abs(point.v_set), vm),
+                np.where(holds_va, np.angle(point.v_set), va),
+            )
             return np.concatenate([*voltage, np.maximum(above - rest, 0), np.maximum(rest - below, 0)])
 
         solver = self._solver(polynomial.shape[1])

@@ -55,7 +55,13 @@ def _set_right_sides(
 
 @compiled
 def find_gradient(
-    layout: Layout, chunk: Chunk, lu: Floats, setting: Floats, gain: Complexes, quantities: Floats, out: Floats
+    layout: Layout,
+    chunk: Chunk,
+    lu: Floats,
+    setting: Floats,
+    gain: Complexes,
+    quantities: Floats,
+    out: Floats,
 ) -> None:
     """Fill `out[quantity, control]` for the flow that was just solved in lane 0."""
     branches, variables, dv = layout.branches, layout.variables, chunk.step

@@ -52,7 +52,9 @@ def analyse(bus_count: int, from_bus: Ints, to_bus: Ints) -> tuple[Pattern, dict
     row, column = np.array(places, np.int64).T.copy()
     updates = [slots[i, j] for others in later.values() for i in others for j in others]
     first_edge = np.cumsum([0, *map(len, later.values())], dtype=np.int64)
-    return Pattern(np.array(list(later), np.int64), first_edge, row, column, np.array(updates, np.int64)), slots
+    return Pattern(
+        np.array(list(later), np.int64), first_edge, row, column, np.array(updates, np.int64)
+    ), slots
 
 
 @compiled

@@ -1,0 +1,6 @@
+"""The names that options take. This module imports nothing, so the command line can list them at once."""
+
+METHODS = ("auto", "two-step", "deflation", "roundings", "refine", "exact")
+ENGINES = ("embedded", "julia")
+ROUNDINGS = ("down", "up", "nearest")
+RELAXATIONS = ("auto", "ipopt")

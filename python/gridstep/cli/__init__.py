@@ -1,0 +1,36 @@
+"""The command line. Each command lives in its own module and imports what is heavy only when it runs."""
+
+import sys
+import warnings
+from typing import Any
+
+import typer
+
+from gridstep.cli import controls, solve
+from gridstep.errors import EngineError, InputError
+
+app = typer.Typer(
+    help="Clear overvoltage and overload with devices that move in steps.",
+    epilog="Exit status: 0 solved or uncongested, 1 infeasible or failed, 2 bad input.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+app.command("solve")(solve.command)
+app.command("controls")(controls.command)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"gridstep: warning: {message}", file=sys.stderr)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Errors that the user can mend end as one message, without a traceback."""
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        warnings.simplefilter("ignore", FutureWarning)  # these are for the libraries' developers
+        try:
+            app(arguments, prog_name="gridstep")
+        except (InputError, EngineError, OSError) as error:
+            print(f"gridstep: {error}", file=sys.stderr)
+            sys.exit(1 if isinstance(error, EngineError) else 2)

@@ -1,0 +1,114 @@
+"""The options that several commands share, and what turns them into arguments."""
+
+import re
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from gridstep.choices import ENGINES, METHODS, ROUNDINGS
+from gridstep.errors import Fault, InputError
+
+
+def _option(*names: str, panel: str, help: str, **more: Any) -> Any:
+    return typer.Option(*names, rich_help_panel=panel, help=help, **more)
+
+
+Grid = Annotated[
+    str,
+    typer.Argument(
+        metavar="GRID",
+        help="A SimBench code or CSV folder, or a file: pandapower JSON or Excel, MATPOWER, PowerModels JSON.",
+    ),
+]
+TimeStep = Annotated[int | None, _option("--time-step", panel="Grid", help="The row of the grid's profiles.")]
+NoStorage = Annotated[bool, _option("--no-storage", panel="Grid", help="Remove the storages.")]
+ApparentPower = Annotated[
+    bool, _option("--apparent-power", panel="Grid", help="Limit the branches' MVA, not their current.")
+]
+
+ControlsFile = Annotated[
+    Path | None,
+    _option("--controls", panel="Controls", help="A CSV or xlsx table. Default: all wind farms, stepwise."),
+]
+Wind = Annotated[bool, _option("--wind", panel="Controls", help="All wind farms, stepwise.")]
+Sgens = Annotated[bool, _option("--sgens", panel="Controls", help="All static generators, continuous.")]
+Steps = Annotated[
+    str | None,
+    _option(
+        "--steps", panel="Controls", help="Steps for --wind or --sgens: 0/30/60/100, say, or 'continuous'."
+    ),
+]
+Taps = Annotated[bool, _option("--taps", panel="Controls", help="All tap changers, parallel ones together.")]
+Shunts = Annotated[bool, _option("--shunts", panel="Controls", help="All switched shunts.")]
+
+Method = Annotated[str, _option("--method", panel="Method", help=f"One of {', '.join(METHODS)}.")]
+Engine = Annotated[str, _option("--engine", panel="Method", help=f"One of {', '.join(ENGINES)}.")]
+TimeLimit = Annotated[
+    float | None, _option("--time-limit", panel="Method", help="Seconds, after which the best so far counts.")
+]
+Rounding = Annotated[str, _option("--rounding", panel="Method", help=f"two-step: {', '.join(ROUNDINGS)}.")]
+Score = Annotated[str, _option("--score", panel="Method", help="deflation: how a candidate is rated.")]
+Gap = Annotated[float, _option("--gap", panel="Method", help="exact: the relative gap at which it stops.")]
+
+Contingencies = Annotated[
+    str | None,
+    _option("--contingencies", panel="N-1", help="'lines', 'branches', or a list such as line:3,trafo:0."),
+]
+OutageLoading = Annotated[
+    float | None, _option("--outage-max-loading", panel="N-1", help="Percent allowed after an outage.")
+]
+OutageMinVm = Annotated[float | None, _option("--outage-min-vm", panel="N-1", help="In pu, after an outage.")]
+OutageMaxVm = Annotated[float | None, _option("--outage-max-vm", panel="N-1", help="In pu, after an outage.")]
+
+Json = Annotated[bool, _option("--json", panel="Output", help="Print one JSON object and nothing else.")]
+
+
+def chosen_controls(
+    net: Any, file: Path | None, *, wind: bool, sgens: bool, steps: str | None, taps: bool, shunts: bool
+) -> Any:
+    """The controls file or else the selection, which is all wind farms if nothing is selected."""
+    from gridstep.controls.template import select_controls
+
+    selected = wind or sgens or taps or shunts
+    if file is None:
+        return select_controls(
+            net, wind=wind or not selected, sgens=sgens, steps=steps, taps=taps, shunts=shunts
+        )
+    if selected or steps is not None:
+        raise InputError("--controls cannot be combined with --wind, --sgens, --steps, --taps or --shunts")
+    return file
+
+
+def security_arguments(
+    contingencies: str | None, max_loading: float | None, min_vm: float | None, max_vm: float | None
+) -> dict[str, Any]:
+    """`contingencies` and `outage_limits`, as `Solver` takes them."""
+    given = {"max_loading_percent": max_loading, "min_vm_pu": min_vm, "max_vm_pu": max_vm}
+    limits = {name: value for name, value in given.items() if value is not None}
+    if contingencies is None or contingencies in ("lines", "branches"):
+        return {"contingencies": contingencies, "outage_limits": limits or None}
+    items = [item.strip() for item in contingencies.split(",")]
+    matches = [re.fullmatch(r"(\w+)\s*[: ]\s*(\d+)", item) for item in items]
+    if not all(matches):
+        raise InputError(
+            Fault(f"{item!r} is not 'lines', 'branches' or like line:3", field="--contingencies")
+            for item, match in zip(items, matches, strict=True)
+            if not match
+        )
+    listed = [(match[1].lower(), int(match[2])) for match in matches if match]
+    return {"contingencies": listed, "outage_limits": limits or None}
+
+
+def check_output(path: Path | None, *suffixes: str, inputs: tuple[object, ...] = ()) -> None:
+    """Refuse before the work what could not be written after it, or would replace an input."""
+    if path is None:
+        return
+    if path.suffix.lower() not in suffixes:
+        raise InputError(Fault(f"the name must end in {' or '.join(suffixes)}", file=str(path)))
+    if not path.parent.is_dir() or path.is_dir():
+        raise InputError(
+            Fault("is a folder" if path.is_dir() else "its folder does not exist", file=str(path))
+        )
+    if any(source is not None and Path(str(source)).resolve() == path.resolve() for source in inputs):
+        raise InputError(Fault("is one of the inputs, and would be overwritten", file=str(path)))

@@ -1,0 +1,168 @@
+"""A result for the terminal."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from gridstep.result import Result
+
+_ROWS_SHOWN = 5
+_COLOURS = {"solved": "green", "uncongested": "green", "infeasible": "red", "failed": "red"}
+
+
+def _who(row: dict[str, Any]) -> str:
+    name = "".join(letter if letter.isprintable() else " " for letter in row["name"]) if row["name"] else ""
+    return f"{row['element']} {row['index']}" + (f" ({name})" if name else "")
+
+
+def _amount(row: dict[str, Any], value: float) -> str:
+    return f"{value:.4f} pu" if row["quantity"] == "vm_pu" else f"{value:.2f} %"
+
+
+def _section(
+    console: Console, title: str, headers: Sequence[str], rows: Iterable[Sequence[str]], more: int = 0
+) -> None:
+    """Columns without any content are left out. Cells are `Text`, so that no name is read as markup."""
+    if not (cells := list(rows)):
+        return
+    used = [i for i in range(len(headers)) if any(row[i] for row in cells)]
+    table = Table(*(headers[i] for i in used), box=box.SIMPLE_HEAD, show_edge=False)
+    for row in cells:
+        table.add_row(*(Text(row[i]) for i in used))
+    console.print(Text(f"\n{title}", "bold"), table, sep="\n")
+    if more > 0:
+        console.print(f" and {more} more")
+
+
+def _limit_section(console: Console, title: str, table: pd.DataFrame) -> None:
+    rows = (
+        (_who(row), _amount(row, row["value"]), _amount(row, row["limit"]), row["outage"] or "")
+        for row in table.head(_ROWS_SHOWN).to_dict("records")
+    )
+    _section(console, title, ("element", "value", "limit", "after outage of"), rows, len(table) - _ROWS_SHOWN)
+
+
+def _setpoint_section(console: Console, setpoints: pd.DataFrame) -> None:
+    rows = []
+    for row in setpoints.to_dict("records"):
+        changes = [
+            f"{row[before]:{form}} -> {row[after]:{form}}{unit}"
+            if abs(row[after] - row[before]) > 1e-9
+            else ""
+            for before, after, form, unit in (
+                ("p_before_mw", "p_mw", ".3f", " MW"),
+                ("q_before_mvar", "q_mvar", ".3f", " Mvar"),
+                ("position_before", "position", "g", ""),
+            )
+        ]
+        if any(changes):
+            step = f"{row['step_percent']:g} %" if changes[0] and not np.isnan(row["step_percent"]) else ""
+            rows.append((_who(row), step, *changes, row["because_of"] or ""))
+    title = f"Set points: {len(rows)} of {len(setpoints)} controls move"
+    _section(console, title, ("control", "step", "active", "reactive", "position", "because of"), rows)
+
+
+def _margin_section(console: Console, limits: pd.DataFrame) -> None:
+    rows, is_bus = [], limits["element"] == "bus"
+    for label, table, side in (
+        ("high voltage", is_bus, "max"),
+        ("low voltage", is_bus, "min"),
+        ("loading", ~is_bus, "max"),
+    ):
+        margins = ((limits[side] - limits["value"]) * (1 if side == "max" else -1))[table].dropna()
+        if len(margins):
+            row = limits.loc[margins.idxmin()].to_dict()
+            rows.append(
+                (label, _who(row), *(_amount(row, v) for v in (row["value"], row[side], margins.min())))
+            )
+    _section(console, "Tightest margins", ("", "element", "value", "limit", "margin"), rows)
+
+
+def _outage_section(console: Console, outages: pd.DataFrame) -> None:
+    lost = outages["lost_load_mw"] + outages["lost_generation_mw"]
+    binding = outages["binding"].astype(bool) | ~outages["secure"].astype(bool)
+    cutting = outages[(lost > 0) & ~binding].sort_values(
+        ["lost_load_mw", "lost_generation_mw"], ascending=False
+    )
+    rows = (
+        (
+            _who(row),
+            "not secure" if not row["secure"] else "binds" if row["binding"] else "",
+            *(
+                f"{row[column]:.3f} MW" if row[column] else ""
+                for column in ("lost_load_mw", "lost_generation_mw")
+            ),
+        )
+        for part in (outages[binding], cutting.head(_ROWS_SHOWN))
+        for row in part.to_dict("records")
+    )
+    title = f"Outages: {int(outages['secure'].sum())} of {len(outages)} secure"
+    _section(console, title, ("outage", "", "load lost", "generation lost"), rows, len(cutting) - _ROWS_SHOWN)
+
+
+def _remedy_section(console: Console, remedies: pd.DataFrame) -> None:
+    rows = (
+        (
+            _who(row) + (f" with {row['moves_with']}" if row["moves_with"] else ""),
+            f"{row['quantity']} {row['before']:.4g} -> {row['value']:.4g}",
+            f"{row['violation_removed_percent']:.0f} %",
+        )
+        for row in remedies.head(_ROWS_SHOWN).to_dict("records")
+    )
+    _section(
+        console, "Uncontrolled devices that would help most", ("device", "move", "violation removed"), rows
+    )
+
+
+def _comparisons(result: Result) -> list[str]:
+    unit = " MW" if abs(result.cost - result.curtailed_mw) < 1e-9 else ""
+    lines = [
+        f"Curtailed: {result.curtailed_mw:.3f} MW" + ("" if unit else f", at a cost of {result.cost:.3f}")
+    ]
+    if result.status != "solved":
+        return lines
+    if result.relaxed_cost is not None and result.gap is not None:
+        lines.append(
+            f"Without steps (local optimum): {result.relaxed_cost:.3f}{unit}, a gap of {result.gap:.1%}"
+        )
+    if result.two_step_cost is None:
+        lines.append("Two-step rounding would not have cleared the grid")
+    elif result.method != "two-step":
+        lines.append(f"Two-step rounding would have cost: {result.two_step_cost:.3f}{unit}")
+    if result.unexplored_cost is not None:
+        lines.append(f"Branch and bound leaves nothing below: {result.unexplored_cost:.3f}{unit}")
+    if result.lower_bound is not None:
+        lines.append(f"Proven lower bound: {result.lower_bound:.3f}{unit}")
+    return lines
+
+
+def print_summary(result: Result, title: str) -> None:
+    console = Console(highlight=False, markup=False, emoji=False)
+    if not console.is_terminal:
+        console.width = max(console.width, 160)
+    console.print(Text(title, "bold"))
+    _limit_section(console, "Congestion before", result.violations_before)
+    _setpoint_section(console, result.setpoints)
+    if result.status in ("solved", "uncongested"):
+        _margin_section(console, result.limits)
+    _limit_section(console, "Still violated", result.violations)
+    _remedy_section(console, result.remedies)
+    _outage_section(console, result.outages)
+
+    console.print(
+        Text.assemble("\n", (result.status, f"bold {_COLOURS[result.status]}"), f": {result.message}")
+    )
+    for line in _comparisons(result) if result.status in ("solved", "infeasible") else ():
+        console.print(line)
+    checked = ", checked by pandapower.runpp" if result.checked else ""
+    console.print(
+        f"{result.method} on the {result.engine} engine, {result.seconds:.2f} s{checked}", style="dim"
+    )
+    for note in result.notes:
+        console.print(f"Note: {note}")

@@ -1,0 +1,66 @@
+"""What each kind of device contributes to the model, and gives back to the net."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.interpolate import PPoly
+
+from gridstep.errors import Fault, InputError
+from gridstep.model.arrays import Floats, Ints
+from gridstep.model.network import Wiring
+
+
+@dataclass
+class WiringDraft:
+    """A `Wiring` that devices add themselves to."""
+
+    level_slots: list[int] = field(default_factory=list)
+    injections: list[tuple[int, int, int]] = field(default_factory=list)
+    laws: list[tuple[int, int, int]] = field(default_factory=list)
+    taps: list[tuple[int, int, int]] = field(default_factory=list)
+    shunts: list[tuple[int, int, int]] = field(default_factory=list)
+    curves: list[PPoly] = field(default_factory=list)
+
+    def add_control(self, level_slots: int) -> int:
+        self.level_slots.append(level_slots)
+        return len(self.level_slots) - 1
+
+    def add_curves(self, curves: list[PPoly]) -> int:
+        self.curves += curves
+        return len(self.curves) - len(curves)
+
+    def finished(self) -> Wiring:
+        tables = (self.injections, self.laws, self.taps, self.shunts)
+        injections, laws, taps, shunts = (np.array(rows, np.int64).reshape(-1, 3) for rows in tables)
+        return Wiring(
+            np.array(self.level_slots, np.int64), injections, laws, taps, shunts, tuple(self.curves)
+        )
+
+
+class Change(NamedTuple):
+    """New values for some rows of one column of the user's net."""
+
+    element: str
+    column: str
+    indices: Ints
+    values: Floats | list[str]
+
+
+def write_changes(net: Any, changes: Iterable[Change]) -> None:
+    """Write all of the changes or, if the net lacks one of the elements, none."""
+    placed = [(change, net[change.element].index.get_indexer(change.indices)) for change in changes]
+    missing = [f"{change.element} {index}" for change, rows in placed for index in change.indices[rows < 0]]
+    if missing:
+        raise InputError(Fault("is not in this net", element=element) for element in dict.fromkeys(missing))
+    for (element, column, _, values), rows in placed:
+        table = net[element]
+        if isinstance(values, list):
+            new = table[column].to_numpy(object, copy=True) if column in table else np.full(len(table), None)
+        elif table[column].dtype.kind in "iu" and (values == np.round(values)).all():
+            new = table[column].to_numpy(copy=True)
+        else:
+            new = table[column].to_numpy(float, na_value=np.nan, copy=True)
+        new[rows] = values
+        table[column] = new

@@ -1,0 +1,178 @@
+"""Generators, loads and storages as controls: the active power, and perhaps a free reactive power."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from gridstep.controls.parts import Change, WiringDraft
+from gridstep.controls.rows import UNITS, ControlRow
+from gridstep.grid.internals import Net
+from gridstep.grid.state import FEED_IN_SIGN, Injections, State, read_state
+from gridstep.model import curves
+from gridstep.model.arrays import Complexes, Floats
+from gridstep.model.controls import Candidates
+from gridstep.model.network import FOLLOWS_VOLTAGE
+
+_SAME_LEVEL_MW = 1e-9
+
+
+class Units:
+    """Adds one control of active power for each row, and then one for each free reactive range.
+
+    The active control is the power as the net signs it, times `scaling`. A storage's is its magnitude.
+    """
+
+    def __init__(
+        self,
+        rows: Sequence[ControlRow],
+        net: Net,
+        injections: Injections,
+        draft: WiringDraft,
+        base_mva: float,
+    ) -> None:
+        self.rows, self._base_mva = rows, base_mva
+        self._index = np.array([row.index for row in rows], np.int64)
+        self._places = {
+            element: (mine, net[element].index.get_indexer(self._index[mine]))
+            for element in UNITS
+            if len(mine := np.flatnonzero([row.element == element for row in rows]))
+        }
+        self._node = np.full(len(rows), -1)
+        for element, (mine, positions) in self._places.items():
+            self._node[mine] = injections.nodes[element][positions]
+        self._sign = np.array([FEED_IN_SIGN[row.element] for row in rows])
+        self._is_gen = np.array([row.element == "gen" for row in rows], bool)
+        self._is_storage = np.array([row.element == "storage" for row in rows], bool)
+        self._floor_mw = np.array([row.min_p_mw for row in rows])
+        self._stepwise = np.array([row.steps_percent is not None for row in rows], bool)
+        self._free_q = np.flatnonzero([row.q_range_mvar is not None for row in rows])
+        self._q_range = np.array([rows[i].q_range_mvar for i in self._free_q], float).reshape(-1, 2)
+        self._has_curve = np.array([bool(row.q_of_u or row.cos_phi_of_p) for row in rows], bool)
+        self._keeps_cos_phi = ~self._has_curve
+        self._keeps_cos_phi[self._free_q] = False
+        self._curves_off = self._switched_off(read_state(net))
+
+        self._steps_percent = np.full(
+            (len(rows), max((len(row.steps_percent or ()) for row in rows), default=0)), np.nan
+        )
+        for i, row in enumerate(rows):
+            self._steps_percent[i, : len(row.steps_percent or ())] = row.steps_percent or ()
+        self._caps_mw = self._steps_percent / 100 * np.array([row.rated_mw for row in rows], float)[:, None]
+        self.price = np.array([*(row.price for row in rows), *np.zeros(len(self._free_q))])
+        self.owners = [*range(len(rows)), *self._free_q.tolist()]
+        """For each control, its place in `rows`."""
+        self._laws: dict[int, Any] = {}
+        self._wire(draft)
+
+    def _wire(self, draft: WiringDraft) -> None:
+        for control, i in enumerate(self.owners):
+            draft.add_control(self._caps_mw.shape[1] + 1 if control == i and self._stepwise[i] else 0)
+            # A dead unit has a gain of 0, so any bus will do.
+            draft.injections.append((max(self._node[i], 0), control, int(not self._is_gen[i])))
+        for i in np.flatnonzero(self._has_curve & ~self._curves_off).tolist():
+            row, rated_mw = self.rows[i], self.rows[i].rated_mw or 0.0
+            if row.q_of_u:
+                self._laws[i] = curves.q_of_u(row.q_of_u, rated_mw / self._base_mva)
+            else:
+                self._laws[i] = curves.cos_phi_of_p(row.cos_phi_of_p or (), rated_mw, self._base_mva)
+            follows = FOLLOWS_VOLTAGE if row.q_of_u else i
+            draft.laws.append((self._node[i], follows, draft.add_curves([self._laws[i]])))
+
+    def _column(self, state: State, column: str) -> Floats:
+        found = [
+            (mine, state[element, column][..., positions])
+            for element, (mine, positions) in self._places.items()
+            if (element, column) in state
+        ]
+        values = np.zeros((*np.broadcast_shapes(*(part.shape[:-1] for _, part in found)), len(self.rows)))
+        for mine, part in found:
+            values[..., mine] = part
+        return values
+
+    def _scaling(self, state: State) -> Floats:
+        return np.where(self._node >= 0, self._column(state, "scaling"), 0.0)
+
+    def _power(self, state: State) -> tuple[Floats, Floats]:
+        scaling = self._scaling(state)
+        p, q = (
+            np.where(scaling != 0, self._column(state, column) * scaling, 0.0)
+            for column in ("p_mw", "q_mvar")
+        )
+        return p, q
+
+    def _direction(self, p_mw: Floats) -> Floats:
+        """What turns the control into the net's sign. An idle storage counts as feeding in."""
+        return np.where(self._is_storage & (p_mw <= 0), -1.0, 1.0)
+
+    def _switched_off(self, state: State) -> Any:
+        return self._has_curve & (self._scaling(state) == 0)
+
+    def fit(self, state: State) -> bool:
+        """Whether the wiring holds for this state. A curve cannot act through a `scaling` of 0."""
+        return not self._has_curve.any() or bool((self._switched_off(state) == self._curves_off).all())
+
+    def present(self, state: State) -> Floats:
+        p, q = np.broadcast_arrays(*self._power(state))
+        return np.concatenate([p * self._direction(p), q[..., self._free_q]], axis=-1)
+
+    def detach(self, state: State, demand: Complexes, generation: Floats) -> Complexes:
+        """Take what the controls stand for out of the bus sums, and return the gains, all in MW."""
+        p, q = np.broadcast_arrays(*self._power(state))
+        live = self._scaling(state) != 0
+        follows_p = self._keeps_cos_phi & (p != 0)
+        tan_phi = np.divide(q, p, out=np.zeros_like(p), where=follows_p)
+        fed = self._sign * (p + 1j * np.where(follows_p | ~self._keeps_cos_phi, q, 0.0))
+        np.add.at(demand.T, self._node, np.where(self._is_gen, 0, fed).T)
+        np.subtract.at(generation.T, self._node, np.where(self._is_gen, fed.real, 0).T)
+        active = live * self._sign * self._direction(p) * (1 + 1j * tan_phi)
+        reactive = np.broadcast_to(1j * live * self._sign, active.shape)[..., self._free_q]
+        return np.concatenate([active, reactive], axis=-1)
+
+    def candidates(self, state: State) -> Candidates:
+        count, live = len(self.rows), self._scaling(state) != 0
+        present = self.present(state)[:count]
+        levels = np.full((len(self.owners), self._caps_mw.shape[1] + 1), np.nan)
+        levels[:count, :-1] = np.where(
+            self._caps_mw < present[:, None] - _SAME_LEVEL_MW, self._caps_mw, np.nan
+        )
+        levels[:count, -1] = np.where(self._stepwise, present, np.nan)
+        floor = np.where(self._stepwise, np.fmin.reduce(levels[:count], axis=1), self._floor_mw * live)
+        q_range = self._q_range * live[self._free_q, None]
+        lower = np.concatenate([np.minimum(floor, present), q_range[:, 0]])
+        return Candidates(lower, np.concatenate([present, q_range[:, 1]]), levels)
+
+    def flow_signs(self, state: State) -> Floats:
+        """For each control: 1 for active feed-in, -1 for active demand, 0 for reactive power."""
+        return np.concatenate(
+            [self._sign * self._direction(self._power(state)[0]), np.zeros(len(self._free_q))]
+        )
+
+    def report(self, state: State, setting: Floats, vm_pu: Floats) -> dict[str, Floats]:
+        """The columns of the set points table. `vm_pu` is per bus of the model."""
+        count, (p_before, q_before) = len(self.rows), self._power(state)
+        p = setting[:count] * self._direction(p_before) + 0.0
+        q = q_before * np.divide(p, p_before, out=np.ones(count), where=p_before != 0)
+        q[self._free_q] = setting[count:]
+        for i, law in self._laws.items():
+            q[i] = np.nan_to_num(law(vm_pu[self._node[i]] if self.rows[i].q_of_u else p[i])) * self._base_mva
+        on_step = (self._caps_mw == setting[:count, None]) & (p != p_before)[:, None]
+        step = np.where(on_step, self._steps_percent, 100.0).min(axis=1, initial=100.0)
+        return {
+            "p_before_mw": p_before,
+            "p_mw": p,
+            "curtailed_mw": np.abs(p - p_before),
+            "step_percent": np.where(self._stepwise, step, np.nan),
+            "q_before_mvar": np.where(self._is_gen, np.nan, q_before),
+            "q_mvar": np.where(self._is_gen, np.nan, q + 0.0),
+        }
+
+    def changes(self, state: State, report: dict[str, Floats]) -> Iterator[Change]:
+        """`scaling` stays as it is, so the set points are divided by it."""
+        scaling = self._scaling(state)
+        for column, before in (("p_mw", "p_before_mw"), ("q_mvar", "q_before_mvar")):
+            moved = (report[column] != report[before]) & (scaling != 0)
+            values = np.divide(report[column], scaling, out=self._column(state, column), where=moved)
+            for element, (mine, _) in self._places.items():
+                if (element, column) in state:
+                    yield Change(element, column, self._index[mine], values[mine])

@@ -1,0 +1,50 @@
+"""From what `runpp` uses to the per-unit `Network`."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gridstep.grid.internals import Internals, Net
+from gridstep.grid.ratings import ENDS, rating_mva
+from gridstep.grid.watchlist import Watchlist
+from gridstep.model.network import Network
+
+
+def with_limits(network: Network, watchlist: Watchlist) -> Network:
+    n = network.bus_count
+    lower, upper = watchlist.bounds(n + 2 * network.branch_count)
+    return replace(network, vm_min=lower[:n], vm_max=upper[:n], max_loading=upper[n:].reshape(2, -1).T.copy())
+
+
+def to_network(net: Net, internals: Internals, watchlist: Watchlist) -> Network:
+    n, m = len(internals.bus_kind), len(internals.from_bus)
+    rating, limits_power = np.full((m, 2), np.nan), np.zeros(m, bool)
+    for element, branches in internals.branches.items():
+        on_power = bool(watchlist.on_power[watchlist.element == element].any())
+        limits_power[branches[branches >= 0]] = on_power
+        for side, winding, end in ENDS[element]:
+            live = branches[:, winding] >= 0
+            rating[branches[live, winding], end] = rating_mva(net, element, side, on_power)[live]
+
+    # The base follows the grid and not `net.sn_mva`, so that Ipopt sees numbers near 1 on any grid.
+    rated = np.isfinite(rating) & (rating > 0)
+    flows = np.abs(internals.demand[internals.demand != 0])
+    typical = min(np.median(rating[rated]) if rated.any() else 100.0, flows.sum() if len(flows) else np.inf)
+    base_mva = float(10.0 ** np.round(np.log10(np.clip(typical, 0.01, 100.0))))
+    network = Network(
+        base_mva=base_mva,
+        bus_kind=internals.bus_kind,
+        base_kv=internals.base_kv,
+        shunt=internals.shunt / base_mva,
+        zip_shares=internals.zip_shares,
+        vm_min=np.full(n, -np.inf),
+        vm_max=np.full(n, np.inf),
+        v_start=internals.v_start,
+        from_bus=internals.from_bus,
+        to_bus=internals.to_bus,
+        admittance=internals.admittance / base_mva,
+        rating=np.where(rated, rating / base_mva, 1.0),
+        max_loading=np.full((m, 2), np.inf),
+        limits_power=limits_power,
+    )
+    return with_limits(network, watchlist)

@@ -1,0 +1,166 @@
+"""The matrices that `pandapower.runpp` really uses. This is the only module that reads its private API.
+
+pandapower's own PowerModels export cannot serve: it mis-scales shunts and iron losses when `sn_mva` is
+not 1, keeps dead loads, and clamps angles across a transformer's shift.
+"""
+
+import copy
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+from pandapower.auxiliary import _add_auxiliary_elements
+from pandapower.build_branch import _calc_trafo3w_parameter, _calc_trafo_parameter
+from pandapower.pd2ppc import _pd2ppc
+from pandapower.pf.run_dc_pf import _run_dc_pf
+from pandapower.pypower import idx_brch, idx_bus, idx_gen
+from pandapower.pypower.makeYbus import branch_vectors
+
+from gridstep.errors import InputError
+from gridstep.model.arrays import Complexes, Floats, Ints
+
+Net = Any
+"""A `pandapowerNet`."""
+
+_NOT_FOR_THE_POWER_FLOW = ("profiles", "loadcases", "controller", "output_writer")
+
+
+def working_copy(net: Net) -> Net:
+    """A copy that a power flow may write to, without the profiles and results that make `deepcopy` slow."""
+    own = copy.copy(net)
+    for name, table in net.items():
+        if isinstance(table, pd.DataFrame) and len(table) and name not in _NOT_FOR_THE_POWER_FLOW:
+            own[name] = table.iloc[:0].copy() if name.startswith("res_") else table.copy()
+        elif name.startswith("res_") or name in ("gen", "_pd2ppc_lookups", "user_pf_options"):
+            own[name] = copy.copy(table)
+    return own
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """pandapower reports a diverging flow through NumPy's and SciPy's warnings before it raises."""
+    logger = logging.getLogger("pandapower")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    finally:
+        logger.setLevel(level)
+
+
+def run_power_flow(net: Net) -> bool:
+    """`runpp` in place; False if it diverges. It runs without numba, which takes seconds to start."""
+    try:
+        with _quietly():
+            pp.runpp(net, calculate_voltage_angles=True, numba=False, lightsim2grid=False)
+    except pp.LoadflowNotConverged:
+        return False
+    except (UserWarning, ValueError, KeyError, IndexError, FloatingPointError, NotImplementedError) as error:
+        raise InputError(f"pandapower cannot run a power flow on this grid: {error}") from error
+    return True
+
+
+@dataclass(frozen=True, eq=False)
+class Internals:
+    """The live part of a net, with powers in MW and Mvar and admittances in MVA at 1 pu."""
+
+    bus_kind: Ints
+    base_kv: Floats
+    shunt: Complexes
+    zip_shares: Floats
+    demand: Complexes
+    generation: Floats
+    v_set: Complexes
+    v_start: Complexes
+    from_bus: Ints
+    to_bus: Ints
+    admittance: Complexes
+    branches: dict[str, Ints]
+    """Per element table: [row, winding] → branch, or -1 where it is dead."""
+    trafos_limit_power: bool
+    _net: Net
+    _ppc: dict[str, Any]
+
+    def nodes(self, buses: Any) -> Ints:
+        """The model's bus for each of the net's, or -1 where it is dead."""
+        nodes: Ints = self._net._pd2ppc_lookups["bus"][np.asarray(buses, np.int64)].astype(np.int64)
+        nodes[nodes >= len(self.bus_kind)] = -1
+        return nodes
+
+    def tap_admittances(self, element: str, rows: Ints, positions: Floats) -> Complexes:
+        """[row, winding, 4] for some transformers, each at its position."""
+        table, ppc = self._net[element], {**self._ppc, "branch": self._ppc["branch"].copy()}
+        tap_pos = table["tap_pos"].to_numpy(float, na_value=np.nan, copy=True)
+        tap_pos[rows] = positions
+        table["tap_pos"] = tap_pos
+        with _quietly():
+            (_calc_trafo_parameter if element == "trafo" else _calc_trafo3w_parameter)(self._net, ppc)
+        first, last = self._net._pd2ppc_lookups["branch"][element]
+        windings = _admittances(ppc["branch"][first:last], ppc["baseMVA"]).reshape(-1, len(table), 4)
+        return windings.transpose(1, 0, 2)[rows]
+
+
+def _admittances(branch: Floats, base_mva: float) -> Complexes:
+    with np.errstate(all="ignore"):  # dead branches may hold anything
+        y_tt, y_ff, y_ft, y_tf = branch_vectors(branch, len(branch))
+    admittances: Complexes = np.column_stack([y_ff, y_ft, y_tf, y_tt]) * base_mva
+    return admittances
+
+
+def _unloaded_angles(ppci: dict[str, Any]) -> Floats:
+    """The angles that the slacks and the transformers' shifts alone give, in radians."""
+    bus, gen = ppci["bus"].copy(), ppci["gen"].copy()
+    bus[:, [idx_bus.PD, idx_bus.GS]] = gen[:, idx_gen.PG] = 0
+    solved = _run_dc_pf({**ppci, "bus": bus, "gen": gen, "branch": ppci["branch"].copy()})
+    angles: Floats = np.deg2rad(np.nan_to_num(solved["bus"][:, idx_bus.VA]))
+    return angles
+
+
+def read_internals(net: Net) -> Internals:
+    """Run a power flow on a working copy, and keep what it used. It need not converge."""
+    converged = run_power_flow(net)
+    solved = net._ppc["internal"]["V"].copy() if converged else None
+    # A run overwrites the injections with its results, so the tables are built once more.
+    with _quietly():
+        _add_auxiliary_elements(net)
+        ppc, ppci = _pd2ppc(net)
+        bus, branch, gen = ppci["bus"], ppci["branch"], ppci["gen"]
+        gen_bus = gen[:, idx_gen.GEN_BUS].astype(np.int64)
+        vm = np.full(len(bus), gen[:, idx_gen.VG].mean())
+        vm[gen_bus] = gen[:, idx_gen.VG]
+        v_start = vm * np.exp(1j * _unloaded_angles(ppci)) if solved is None else solved
+
+    bus_kind = bus[:, idx_bus.BUS_TYPE].astype(np.int64)
+    angle = np.where(bus_kind == idx_bus.REF, np.deg2rad(bus[:, idx_bus.VA]), np.angle(v_start))
+    live = ppci["internal"]["branch_is"]
+    numbers = np.where(live, np.cumsum(live) - 1, -1)
+    lookup = net._pd2ppc_lookups["branch"]
+    return Internals(
+        bus_kind=bus_kind,
+        base_kv=bus[:, idx_bus.BASE_KV].copy(),
+        shunt=bus[:, idx_bus.GS] + 1j * bus[:, idx_bus.BS],
+        zip_shares=bus[:, [idx_bus.CID_P, idx_bus.CZD_P, idx_bus.CID_Q, idx_bus.CZD_Q]],
+        demand=bus[:, idx_bus.PD] + 1j * bus[:, idx_bus.QD],
+        generation=np.bincount(gen_bus, gen[:, idx_gen.PG], len(bus)).astype(float),
+        v_set=vm * np.exp(1j * angle),
+        v_start=v_start,
+        from_bus=branch[:, idx_brch.F_BUS].astype(np.int64),
+        to_bus=branch[:, idx_brch.T_BUS].astype(np.int64),
+        admittance=_admittances(branch, ppci["baseMVA"]),
+        branches={
+            element: numbers[slice(*lookup[element])].reshape(-1, len(net[element])).T
+            for element in ("line", "trafo", "trafo3w", "impedance")
+            if element in lookup
+        },
+        trafos_limit_power=net._options["trafo_loading"] == "power",
+        _net=net,
+        _ppc=ppc,
+    )

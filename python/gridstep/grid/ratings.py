@@ -1,0 +1,58 @@
+"""What 100 % means at each end of each branch, and what a solved net measures against it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gridstep.grid.columns import numbers
+from gridstep.grid.internals import Net
+from gridstep.model.arrays import Floats
+
+_SQRT3 = np.sqrt(3)
+
+
+class End(NamedTuple):
+    """One rated terminal of an element, and its place in the model."""
+
+    side: str
+    winding: int
+    end: int
+
+
+ENDS = {
+    "line": (End("from", 0, 0), End("to", 0, 1)),
+    "trafo": (End("hv", 0, 0), End("lv", 0, 1)),
+    "trafo3w": (End("hv", 0, 0), End("mv", 1, 1), End("lv", 2, 1)),
+    "impedance": (End("from", 0, 0), End("to", 0, 1)),
+}
+
+
+def rating_mva(net: Net, element: str, side: str, on_power: bool) -> Floats:
+    """The rated apparent power or, for a current limit, the rated current times the bus's voltage."""
+    table = net[element]
+    bus_kv = net.bus["vn_kv"].reindex(table[f"{side}_bus"]).to_numpy(float)
+    derated = numbers(table, "df", 1.0) * numbers(table, "parallel", 1.0)
+    if element == "line":
+        rating: Floats = numbers(table, "max_i_ka") * derated * bus_kv * _SQRT3
+    elif element == "impedance":
+        rating = numbers(table, "sn_mva")
+    else:
+        rating = (
+            numbers(table, "sn_mva") * derated if element == "trafo" else numbers(table, f"sn_{side}_mva")
+        )
+        rating = rating if on_power else rating * bus_kv / numbers(table, f"vn_{side}_kv")
+    return rating
+
+
+def loading_percent(net: Net, element: str, on_power: bool) -> Floats:
+    """The loading of each element in a net that `runpp` has solved."""
+    results = net[f"res_{element}"].loc[net[element].index]
+    if element != "impedance" and not on_power:
+        return numbers(results, "loading_percent")
+    loadings = []
+    for side, _, _ in ENDS[element]:
+        power = np.hypot(numbers(results, f"p_{side}_mw"), numbers(results, f"q_{side}_mvar"))
+        vm = 1.0 if on_power else net.res_bus["vm_pu"].reindex(net[element][f"{side}_bus"]).to_numpy()
+        loadings.append(100 * power / vm / rating_mva(net, element, side, on_power))
+    loading: Floats = np.fmax.reduce(loadings)
+    return loading

@@ -1,0 +1,102 @@
+"""The columns of a net that may change from one time step to the next, and the injections they make."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from gridstep.errors import Fault, InputError
+from gridstep.grid.columns import numbers
+from gridstep.grid.internals import Internals, Net
+from gridstep.model.arrays import Complexes, Floats, Ints
+from gridstep.model.network import SLACK
+
+State = Mapping[tuple[str, str], Floats]
+"""(element, column) → a value for each row of the table. In a batch, some have one more axis in front."""
+
+INJECTION_COLUMNS = {
+    "load": ("p_mw", "q_mvar", "scaling"),
+    "sgen": ("p_mw", "q_mvar", "scaling"),
+    "storage": ("p_mw", "q_mvar", "scaling"),
+    "gen": ("p_mw", "vm_pu", "scaling"),
+    "ext_grid": ("vm_pu", "va_degree"),
+}
+POSITION_COLUMN = {"trafo": "tap_pos", "trafo3w": "tap_pos", "shunt": "step"}
+
+FEED_IN_SIGN = {"sgen": 1.0, "gen": 1.0, "load": -1.0, "storage": -1.0}
+
+
+def read_state(net: Net) -> dict[tuple[str, str], Floats]:
+    columns = [(element, column) for element, names in INJECTION_COLUMNS.items() for column in names]
+    state = {}
+    for element, column in [*columns, *POSITION_COLUMN.items()]:
+        try:
+            state[element, column] = numbers(net[element], column)
+        except (TypeError, ValueError) as error:
+            raise InputError(Fault(f"must hold numbers: {error}", element=element, field=column)) from error
+    return state
+
+
+class Injections:
+    """Sums a state's elements to the buses of one conversion."""
+
+    def __init__(self, net: Net, internals: Internals) -> None:
+        self._internals = internals
+        self._index = {element: net[element].index for element in INJECTION_COLUMNS}
+        self.nodes: dict[str, Ints] = {}
+        """Per table, the model's bus of each row, or -1 where the element is dead."""
+        self._sums = {}
+        for element in INJECTION_COLUMNS:
+            nodes = np.where(
+                net[element]["in_service"].to_numpy(bool), internals.nodes(net[element]["bus"]), -1
+            )
+            live = np.flatnonzero(nodes >= 0)
+            shape = (len(internals.bus_kind), len(nodes))
+            self.nodes[element] = nodes
+            self._sums[element] = csr_array((np.ones(len(live)), (nodes[live], live)), shape)
+        # Wards, motors, DC lines and the like are whatever else runpp has at each bus.
+        demand, generation = self._of_elements(read_state(net))
+        self._other_demand = internals.demand - demand
+        self._other_generation = np.where(internals.bus_kind == SLACK, 0, internals.generation - generation)
+        self.other_feed_in_mw = np.round(self._other_generation - self._other_demand.real, 9)
+
+    def check(self, state: State) -> None:
+        faults = [
+            Fault("must be a finite number", element=f"{element} {index}", field=column)
+            for element, columns in INJECTION_COLUMNS.items()
+            for column in columns
+            if not np.isfinite(state[element, column]).all()
+            for index in self._index[element][
+                ~np.isfinite(state[element, column]) & (self.nodes[element] >= 0)
+            ]
+        ]
+        if faults:
+            raise InputError(faults)
+
+    def power(self, state: State) -> tuple[Complexes, Floats]:
+        """Demand and generation at each bus, in MW and Mvar."""
+        demand, generation = self._of_elements(state)
+        return demand + self._other_demand, generation + self._other_generation
+
+    def v_set(self, state: State) -> Complexes:
+        held = [
+            ("gen", state["gen", "vm_pu"] * np.exp(1j * np.angle(self._internals.v_set[self.nodes["gen"]]))),
+            (
+                "ext_grid",
+                state["ext_grid", "vm_pu"] * np.exp(1j * np.deg2rad(state["ext_grid", "va_degree"])),
+            ),
+        ]
+        batch = np.broadcast_shapes(*(values.shape[:-1] for _, values in held))
+        v_set = np.tile(self._internals.v_set, (*batch, 1))
+        for element, values in held:
+            live = self.nodes[element] >= 0
+            v_set[..., self.nodes[element][live]] = values[..., live]
+        return v_set
+
+    def _of_elements(self, state: State) -> tuple[Complexes, Floats]:
+        demand = np.zeros(len(self._internals.bus_kind), complex)
+        for element in ("load", "sgen", "storage"):
+            if len(self.nodes[element]):
+                power = (state[element, "p_mw"] + 1j * state[element, "q_mvar"]) * state[element, "scaling"]
+                demand = demand - FEED_IN_SIGN[element] * (self._sums[element] @ power.T).T
+        return demand, (self._sums["gen"] @ (state["gen", "p_mw"] * state["gen", "scaling"]).T).T

@@ -1,0 +1,1 @@
+"""The problem linearised at one power flow: its LP, and searches over its steps."""

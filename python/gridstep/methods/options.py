@@ -1,0 +1,40 @@
+"""Which method runs, and how."""
+
+import math
+from dataclasses import dataclass
+from numbers import Real
+
+from gridstep.choices import METHODS, RELAXATIONS, ROUNDINGS
+from gridstep.errors import Fault, InputError
+from gridstep.methods.scores import SCORES, Score
+
+
+def choice_fault(field: str, value: object, choices: tuple[str, ...]) -> list[Fault]:
+    return [] if value in choices else [Fault(f"{value!r} is none of {', '.join(choices)}", field=field)]
+
+
+@dataclass(frozen=True)
+class Options:
+    method: str = "auto"
+    time_limit: float | None = None
+    rounding: str = "down"
+    rounding_tolerance: float = 1e-4
+    score: str | Score = "paper"
+    gap: float = 1e-4
+    relaxation: str = "auto"
+
+    def __post_init__(self) -> None:
+        faults = choice_fault("method", self.method, METHODS) + choice_fault(
+            "rounding", self.rounding, ROUNDINGS
+        )
+        faults += choice_fault("relaxation", self.relaxation, RELAXATIONS)
+        faults += [] if callable(self.score) else choice_fault("score", self.score, tuple(SCORES))
+        for name in ("time_limit", "rounding_tolerance", "gap"):
+            value = getattr(self, name)
+            if not (isinstance(value, Real) and 0 <= float(value) <= math.inf) and (name, value) != (
+                "time_limit",
+                None,
+            ):
+                faults.append(Fault(f"{value!r} is not a number of 0 or more", field=name))
+        if faults:
+            raise InputError(faults)

@@ -1,0 +1,128 @@
+"""The relaxed AC-OPF, in which each stepwise control is free between its lowest and highest level.
+
+There are far fewer controls than voltages, so a few LPs in the controls alone, each at a solved power
+flow, reach the optimum many times sooner than Ipopt does. Ipopt takes over where they stall.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from gridstep.engines.protocol import Linearisation, Optimum
+from gridstep.errors import EngineError
+from gridstep.methods.linear.rows import best_step
+from gridstep.methods.problem import Dispatch, Problem
+from gridstep.model.arrays import Floats
+from gridstep.model.controls import Candidates
+
+_STEPS = 120
+_HALVINGS = 12
+_SAVING_TOLERANCE = 1e-8
+_RELIEF_TOLERANCE = 1e-8
+_HOPELESS_RELIEF = 1e-5
+"""Where the limits cannot be met, a step must remove this share of the violation to be worth taking."""
+
+
+def _starts(problem: Problem, start: Floats) -> Iterator[Floats]:
+    yield start
+    for retreat in problem.controls.retreats():
+        # The far end first would do, but half-way is nearer the answer if it converges.
+        yield from ((start + retreat) / 2, retreat)
+
+
+def _first_point(problem: Problem, candidates: Candidates, start: Dispatch) -> Linearisation | None:
+    if start.linearisation and candidates.admit(start.setting):
+        return start.linearisation
+    for setting in _starts(problem, start.setting):
+        if point := problem.engine.linearise(np.clip(setting, candidates.lower, candidates.upper)):
+            return point
+    return None
+
+
+def _walk(problem: Problem, origin: Floats, target: Floats) -> Linearisation | None:
+    """Go towards the target as far as the power flow converges."""
+    for _ in range(_HALVINGS):
+        if point := problem.engine.linearise(target):
+            return point
+        target = (origin + target) / 2
+    return None
+
+
+def _descend(problem: Problem, candidates: Candidates, point: Linearisation) -> tuple[Dispatch, bool]:
+    """Sequential LP. Also returns whether it converged.
+
+    Where the optimum is a vertex this is Newton's method. Elsewhere the steps swing to and fro, and the
+    reach of each control that turns back is halved.
+    """
+    frame, lower, upper = problem.frame, candidates.lower, candidates.upper
+    reach, last = upper - lower, np.zeros(len(lower))
+    here = best = problem.judge(point)
+    for iteration in range(_STEPS):
+        x = point.setting
+        box = np.maximum(lower, x - reach), np.minimum(upper, x + reach)
+        target, saving, relief = best_step(frame, x, point.quantities, point.gradient, *box, problem.penalty)
+        if np.isnan(saving):
+            break
+        small_saving = abs(saving) <= _SAVING_TOLERANCE * here.objective + 1e-12
+        if relief <= _RELIEF_TOLERANCE + _HOPELESS_RELIEF * here.violation and (
+            small_saving or relief < -1e-12
+        ):
+            return here, True
+        if not (reached := _walk(problem, x, target)):
+            break
+        point, step = reached, reached.setting - x
+        # The first steps only find the neighbourhood, so turning back says nothing yet.
+        turned = (step * last < 0) & (iteration >= 2)
+        keeps_going = (step * last > 0) & (np.abs(step) >= 0.99 * reach)
+        reach = np.where(turned, np.minimum(reach, np.maximum(np.abs(step), np.abs(last))) / 2, reach)
+        reach, last = np.where(keeps_going, 1.3 * reach, reach), np.where(step != 0, step, last)
+        here = problem.judge(point)
+        best = problem.best(here, best)
+    return best, False
+
+
+def _by_ipopt(problem: Problem, candidates: Candidates, start: Floats) -> tuple[Dispatch, Optimum]:
+    lower, upper = candidates.lower, candidates.upper
+    optimum = problem.engine.relax(candidates, problem.controls.objective, np.clip(start, lower, upper))
+    if optimum.status == "failed":
+        problem.notes.add(f"A relaxation ended early ({optimum.message}) and was left to sequential LPs.")
+    setting = np.clip(np.where(np.isnan(optimum.setting), start, optimum.setting), lower, upper)
+    # An interior point ends a hair off its bounds.
+    for bound in (lower, upper, np.clip(problem.frame.rest, lower, upper)):
+        setting = np.where(np.abs(setting - bound) < 1e-7 * problem.controls.span, bound, setting)
+    return problem.check(setting), optimum
+
+
+def _by_lps(problem: Problem, candidates: Candidates, start: Dispatch) -> tuple[Dispatch, bool]:
+    point = _first_point(problem, candidates, start)
+    if point is None:
+        return Dispatch(np.clip(start.setting, candidates.lower, candidates.upper), np.inf, np.inf), False
+    return _descend(problem, candidates, point)
+
+
+def relax(
+    problem: Problem, candidates: Candidates, start: Dispatch, *, ipopt: bool | None = None
+) -> Dispatch:
+    """A local optimum over the candidates or, if none clears the grid, a locally least violating setting."""
+    if (candidates.lower == candidates.upper).all():
+        return problem.check(candidates.lower)
+    if problem.ipopt if ipopt is None else ipopt:
+        interior, optimum = _by_ipopt(problem, candidates, start.setting)
+        if optimum.status == "optimal" and interior.feasible:
+            return interior
+        # Ipopt's verdict of infeasible comes with no useful point, so the LPs go on to find one.
+        reached = _by_lps(problem, candidates, start)[0]
+    else:
+        reached, converged = _by_lps(problem, candidates, start)
+        if converged:
+            return reached
+        interior, optimum = _by_ipopt(problem, candidates, reached.setting)
+    best = problem.best(reached, interior)
+    if best.violation == np.inf and optimum.status == "failed" and candidates is problem.controls.candidates:
+        raise EngineError(f"no power flow converges, and the relaxed AC-OPF broke down ({optimum.message})")
+    return best
+
+
+def settle(problem: Problem, dispatch: Dispatch, *, ipopt: bool | None = None) -> Dispatch:
+    """Keep the stepwise controls on their levels, and optimise the continuous ones."""
+    return relax(problem, problem.controls.candidates.fixed_at(dispatch.setting), dispatch, ipopt=ipopt)

@@ -1,0 +1,51 @@
+"""The methods that round the relaxed optimum: one way, or every way."""
+
+from itertools import product
+
+import numpy as np
+
+from gridstep.errors import InputError
+from gridstep.methods.problem import Dispatch, Problem
+from gridstep.methods.relaxation import settle
+from gridstep.model.arrays import Floats
+
+MAX_CONTROLS_BETWEEN_LEVELS = 14
+
+
+def two_step(problem: Problem, relaxed: Dispatch, rounding: str, tolerance: float) -> Dispatch:
+    """Round each stepwise control, fix it, and solve again for the continuous ones."""
+    x = relaxed.setting
+    below, above = problem.controls.candidates.around(x, tolerance)
+    rounded = {"down": below, "up": above, "nearest": np.where(x - below <= above - x, below, above)}[
+        rounding
+    ]
+    return settle(problem, _unchecked(rounded))
+
+
+def roundings(problem: Problem, relaxed: Dispatch, tolerance: float) -> Dispatch:
+    """Try every combination of rounding down and up, and keep the best."""
+    below, above = problem.controls.candidates.around(relaxed.setting, tolerance)
+    between = int((below < above).sum())
+    if between > MAX_CONTROLS_BETWEEN_LEVELS:
+        raise InputError(
+            f"roundings would try 2^{between} combinations, since {between} controls lie between two steps; "
+            f"its limit is 2^{MAX_CONTROLS_BETWEEN_LEVELS} = {2**MAX_CONTROLS_BETWEEN_LEVELS:,}. Use auto or exact"
+        )
+    return best_combination(problem, [np.unique(pair) for pair in zip(below, above, strict=True)])
+
+
+def best_combination(problem: Problem, choices: list[Floats]) -> Dispatch:
+    """Try each combination of the controls' choices. A continuous control's one choice is its start."""
+    settings = np.array(list(product(*choices)))
+    if not problem.controls.candidates.continuous.any():
+        return problem.best_of(settings)
+    best = settle(problem, _unchecked(settings[0]))
+    for setting in settings[1:]:
+        if problem.out_of_time():
+            break
+        best = problem.best(best, settle(problem, _unchecked(setting)))
+    return best
+
+
+def _unchecked(setting: Floats) -> Dispatch:
+    return Dispatch(setting, np.inf, np.inf)

@@ -1,0 +1,55 @@
+"""What all methods share: the first check, the relaxation, and what to do when nothing clears the grid."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridstep.methods.auto import auto, least_violating
+from gridstep.methods.deflation import deflate
+from gridstep.methods.exact import branch_and_bound
+from gridstep.methods.linear.searches import tree_search
+from gridstep.methods.options import Options
+from gridstep.methods.problem import Dispatch, Problem
+from gridstep.methods.refine import refine
+from gridstep.methods.relaxation import relax, settle
+from gridstep.methods.rounding import roundings, two_step
+from gridstep.methods.scores import SCORES
+
+
+@dataclass(frozen=True)
+class Outcome:
+    best: Dispatch
+    relaxed: Dispatch
+    rounded: Dispatch
+    """What two-step makes of the relaxed optimum."""
+    open_objective: float | None = None
+    """From `exact`: the lowest objective of the relaxations that it left unexplored."""
+
+
+def run_method(problem: Problem, options: Options, start: Dispatch) -> Outcome:
+    """Optimise a congested grid."""
+    relaxed = relax(problem, problem.controls.candidates, start)
+    problem.record(relaxed, "relaxed")
+    rounding = options.rounding if options.method == "two-step" else "down"
+    rounded = two_step(problem, relaxed, rounding, options.rounding_tolerance)
+    open_objective = None
+    if not relaxed.feasible:
+        best = least_violating(problem, relaxed, rounded)
+    elif options.method == "two-step":
+        best = rounded
+    elif options.method == "roundings":
+        best = roundings(problem, relaxed, options.rounding_tolerance)
+    elif options.method == "deflation":
+        best = deflate(problem, relaxed, options.score if callable(options.score) else SCORES[options.score])
+    elif options.method == "refine":
+        best = refine(problem, relaxed, rounded, tree_search)[0]
+    else:
+        best = auto(problem, relaxed, rounded)
+        if options.method == "exact":
+            best, open_objective = branch_and_bound(problem, relaxed, best, options.gap)
+    if not best.feasible and relaxed.feasible and options.method in ("auto", "refine", "exact"):
+        best = least_violating(problem, relaxed, best)
+    if problem.ipopt:  # an interior point does not resolve the small weights that break ties
+        best = problem.best(settle(problem, best, ipopt=False), best)
+    problem.record(best, "final")
+    return Outcome(best, relaxed, rounded, None if open_objective == np.inf else open_objective)

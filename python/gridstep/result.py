@@ -1,0 +1,134 @@
+"""What a solve returns."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from typing import Any, Literal
+
+import pandas as pd
+
+from gridstep.controls.parts import Change, write_changes
+
+Status = Literal["uncongested", "solved", "infeasible", "failed"]
+
+_VIOLATION = ("element", "index", "quantity", "value", "limit", "name", "outage")
+COLUMNS = {
+    "setpoints": (
+        *("element", "index", "name", "p_before_mw", "p_mw", "curtailed_mw", "step_percent"),
+        *("q_before_mvar", "q_mvar", "position_before", "position", "cost", "because_of"),
+    ),
+    "violations": _VIOLATION,
+    "violations_before": _VIOLATION,
+    "binding": (*_VIOLATION, "curtailed_mw"),
+    "outages": ("element", "index", "name", "binding", "secure", "lost_load_mw", "lost_generation_mw"),
+    "remedies": (
+        *(
+            "element",
+            "index",
+            "name",
+            "moves_with",
+            "quantity",
+            "before",
+            "value",
+            "violation_removed_percent",
+        ),
+    ),
+    "trace": ("iteration", "cost", "event", "element", "index", "level"),
+    "limits": ("element", "index", "name", "quantity", "before", "value", "min", "max"),
+}
+
+TableData = Mapping[str, Any] | Sequence[Any]
+"""Columns by name, or rows."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Result:
+    """Set points for a grid, and how they were confirmed. docs/python.md describes every field."""
+
+    status: Status
+    message: str
+    """The status in a sentence, with the reason if the grid was not cleared."""
+    curtailed_mw: float
+    cost: float
+    relaxed_cost: float | None = None
+    """The local optimum with the steps relaxed. It is no proven bound."""
+    two_step_cost: float | None = None
+    """None where rounding down does not clear the grid."""
+    unexplored_cost: float | None = None
+    """From `exact`: no set points are cheaper, if each relaxation's local optimum is its global one."""
+    lower_bound: float | None = None
+    """On request: a cost that no set points can beat, from a convex relaxation."""
+    relaxation_feasible: bool | None = None
+    timed_out: bool = False
+    checked: bool = False
+    """Whether `pandapower.runpp` gave the verdict and the figures, and not the engine's own power flow."""
+    method: str
+    engine: str
+    seconds: float
+    notes: tuple[str, ...] = ()
+    _tables: Mapping[str, TableData] = field(repr=False)
+    _changes: Sequence[Change] = field(repr=False)
+
+    @property
+    def gap(self) -> float | None:
+        """The share of the cost that is above the relaxed cost."""
+        if self.relaxed_cost is None or self.status not in ("solved", "uncongested"):
+            return None
+        return max(1 - self.relaxed_cost / self.cost, 0.0) if self.cost else 0.0
+
+    def _table(self, name: str) -> pd.DataFrame:
+        return pd.DataFrame(self._tables.get(name, ()) or None, columns=list(COLUMNS[name]))
+
+    @cached_property
+    def setpoints(self) -> pd.DataFrame:
+        """A row for each row of the controls table."""
+        return self._table("setpoints")
+
+    @cached_property
+    def violations(self) -> pd.DataFrame:
+        """The limits that the set points still break."""
+        return self._table("violations")
+
+    @cached_property
+    def violations_before(self) -> pd.DataFrame:
+        return self._table("violations_before")
+
+    @cached_property
+    def binding(self) -> pd.DataFrame:
+        """The limits that the controls were moved for."""
+        return self._table("binding")
+
+    @cached_property
+    def outages(self) -> pd.DataFrame:
+        """A row for each contingency."""
+        return self._table("outages")
+
+    @cached_property
+    def remedies(self) -> pd.DataFrame:
+        """If the grid was not cleared: the uncontrolled devices that would help most."""
+        return self._table("remedies")
+
+    @cached_property
+    def trace(self) -> pd.DataFrame:
+        """The cost at each iteration of the method, and for deflation the candidate that it dropped."""
+        return self._table("trace")
+
+    @cached_property
+    def limits(self) -> pd.DataFrame:
+        """Every live bus and rated branch of the intact grid, before and with the set points."""
+        return self._table("limits")
+
+    def apply(self, net: Any) -> None:
+        """Write the set points into a pandapower net, so that `runpp` shows the result."""
+        write_changes(net, self._changes)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything but `limits` as plain values for JSON, with None in place of NaN."""
+        plain = {f.name: getattr(self, f.name) for f in fields(self) if not f.name.startswith("_")}
+        tables = {name: getattr(self, name) for name in COLUMNS if name != "limits"}
+        records = {
+            name: json.loads(table.to_json(orient="records", double_precision=15))
+            for name, table in tables.items()
+        }
+        return {**plain, "gap": self.gap, "notes": list(self.notes), **records}

@@ -1,0 +1,164 @@
+"""The public way in: solve once, or keep the model for many time steps."""
+
+import os
+import threading
+from collections.abc import Iterable, Mapping
+from dataclasses import fields
+from typing import Any
+
+import pandapower as pp
+import pandas as pd
+
+from gridstep.controls.table import read_controls
+from gridstep.engines.choice import engine_factory
+from gridstep.errors import Fault, InputError
+from gridstep.grid.internals import Net
+from gridstep.grid.state import State, read_state
+from gridstep.grid.validate import validate_grid
+from gridstep.methods.options import Options
+from gridstep.result import Result
+from gridstep.solving.check import verify_model
+from gridstep.solving.contingencies import ContingencyList
+from gridstep.solving.gridmodel import GridModel
+from gridstep.solving.optimiser import Optimiser
+from gridstep.solving.verdict import solve_state
+
+ControlsTable = pd.DataFrame | str | os.PathLike[str]
+
+
+def _require_net(net: object) -> None:
+    if not isinstance(net, pp.pandapowerNet):
+        raise InputError(
+            f"the grid must be a pandapower net, not {type(net).__name__}; gridstep.load_grid makes one"
+        )
+
+
+def _kept(contingencies: ContingencyList) -> ContingencyList:
+    """A list that can be read again for a rebuilt model, whatever the caller does with theirs."""
+    is_list = isinstance(contingencies, Iterable) and not isinstance(contingencies, str)
+    return list(contingencies or ()) if is_list else contingencies  # type: ignore[arg-type]
+
+
+def method_options(method: str, options: Mapping[str, Any]) -> Options:
+    known = [field.name for field in fields(Options) if field.name != "method"]
+    if unknown := [name for name in options if name not in known]:
+        raise InputError(
+            Fault(f"is no option; the methods' options are {', '.join(known)}", field=n) for n in unknown
+        )
+    return Options(method, **options)
+
+
+def build_optimiser(
+    net: Net,
+    controls: ControlsTable,
+    engine: str = "embedded",
+    *,
+    contingencies: ContingencyList = None,
+    outage_limits: Mapping[str, float] | None = None,
+    apparent_power: bool = False,
+) -> Optimiser:
+    """Check the input, with all faults at once, and build a model that is seen to agree with `runpp`."""
+    _require_net(net)
+    faults = validate_grid(net)
+    try:
+        rows = read_controls(controls, net)
+    except InputError as error:
+        faults += error.faults
+    if faults:
+        raise InputError(faults)
+    optimiser = Optimiser(GridModel(net, rows, apparent_power), engine, contingencies, outage_limits)
+    verify_model(optimiser)
+    return optimiser
+
+
+class Solver:
+    """Builds the model of a grid once, and solves it for any injections. The net is never changed.
+
+    `contingencies` asks for N-1 security: "lines", "branches" or a list of (element, index).
+    `outage_limits` may set `min_vm_pu`, `max_vm_pu` and `max_loading_percent` for after an outage.
+    `apparent_power` limits the branches' MVA, as the paper and PGLib do, and not their current.
+    """
+
+    def __init__(
+        self,
+        net: Net,
+        controls: ControlsTable,
+        engine: str = "embedded",
+        *,
+        contingencies: ContingencyList = None,
+        outage_limits: Mapping[str, float] | None = None,
+        apparent_power: bool = False,
+    ) -> None:
+        engine_factory(engine)
+        self._controls = controls.copy() if isinstance(controls, pd.DataFrame) else controls
+        self._engine, self._apparent_power, self._outage_limits = engine, apparent_power, outage_limits
+        self._contingencies = self._secured = _kept(contingencies)
+        self._optimiser = self._build(net)
+        self._first_state: State = read_state(net)
+        self._lock = threading.Lock()
+
+    def _build(self, net: Net) -> Optimiser:
+        return build_optimiser(
+            net,
+            self._controls,
+            self._engine,
+            contingencies=self._secured,
+            outage_limits=self._outage_limits,
+            apparent_power=self._apparent_power,
+        )
+
+    def solve(
+        self,
+        net: Net = None,
+        method: str = "auto",
+        *,
+        check: bool = True,
+        contingencies: ContingencyList = None,
+        **options: Any,
+    ) -> Result:
+        """Solve for the injections and positions of `net`, by default those that the model was built from.
+
+        If the net differs in anything else, the model is built anew and the result's notes say so.
+        `contingencies` replaces the solver's own for this call. docs/python.md lists the `options`.
+        """
+        chosen = method_options(method, options)
+        with self._lock:
+            state, notes = self._first_state, []
+            if net is not None:
+                _require_net(net)
+                state = read_state(net)
+                if change := self._optimiser.model.change_in(net, state):
+                    self._optimiser, self._first_state = self._build(net), state
+                    notes.append(
+                        f"The net differs from the solver's in {change}, so the model was built anew."
+                    )
+            wanted = self._contingencies if contingencies is None else _kept(contingencies)
+            if wanted != self._secured:
+                self._optimiser.secure_against(wanted, self._outage_limits)
+                self._secured = wanted
+            return solve_state(self._optimiser, state, chosen, check=check, net=net, notes=notes)
+
+
+def solve(
+    net: Net,
+    controls: ControlsTable,
+    method: str = "auto",
+    engine: str = "embedded",
+    *,
+    check: bool = True,
+    contingencies: ContingencyList = None,
+    outage_limits: Mapping[str, float] | None = None,
+    apparent_power: bool = False,
+    **options: Any,
+) -> Result:
+    """Find the cheapest set points that clear the grid. `Solver` describes the arguments."""
+    method_options(method, options)  # before the model is built, which can take a while
+    solver = Solver(
+        net,
+        controls,
+        engine,
+        contingencies=contingencies,
+        outage_limits=outage_limits,
+        apparent_power=apparent_power,
+    )
+    return solver.solve(net, method, check=check, **options)

@@ -1,0 +1,1 @@
+"""From a grid model and a method to a checked, explained result."""

@@ -1,0 +1,64 @@
+"""Which limit each control was moved for."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gridstep.model.arrays import Floats
+from gridstep.model.controls import Controls
+from gridstep.model.limits import TOLERANCE
+from gridstep.model.stacking import origins
+from gridstep.solving.optimiser import Optimiser, Run
+
+_CONTINUOUS_STEP = 0.02
+
+
+class Cause(NamedTuple):
+    outage: int
+    """-1 for the intact grid."""
+    entry: int
+    """In the watchlist."""
+    is_upper: bool
+    value: float
+    """At the set points."""
+
+
+def _one_step_back(controls: Controls, setting: Floats) -> Floats:
+    """For each control on its own, the next value towards where it would rather be."""
+    candidates = controls.candidates
+    goal = np.clip(controls.objective.rest, candidates.lower, candidates.upper)
+    reach = _CONTINUOUS_STEP * controls.span
+    nudged = setting + np.clip(goal - setting, -reach, reach)
+    below, above = candidates.around(setting + 1e-9 * np.sign(goal - setting), 0.0)
+    return np.where(candidates.stepwise, np.where(goal > setting, above, below), nudged)
+
+
+def find_causes(optimiser: Optimiser, run: Run) -> dict[int, Cause]:
+    """For each moved control, the limit that breaks most when it alone goes one step back, if any does."""
+    problem, setting, contingencies = run.problem, run.after.setting, optimiser.contingencies
+    back = _one_step_back(problem.controls, setting)
+    moved = np.flatnonzero(np.abs(back - setting) > 1e-9)
+    settings = np.tile(setting, (len(moved) + 1, 1))
+    settings[np.arange(1, len(settings)), moved] = back[moved]
+    here, *trials = (row for batch in problem.batches(settings) for row in problem.engine.power_flows(batch))
+    excess_here = np.maximum(problem.limits.excess(here), 0.0)
+    cases, numbers = origins(
+        optimiser.model.network, [contingencies.outages[outage] for outage in run.outages]
+    )
+
+    causes = {}
+    for control, quantities in zip(moved.tolist(), trials, strict=True):
+        worse = np.nan_to_num(problem.limits.excess(quantities) - excess_here)
+        if worse[q := int(worse.argmax())] > TOLERANCE / 100:
+            outage = run.outages[cases[q]] if cases[q] >= 0 else -1
+            watchlist = contingencies.watchlist if outage >= 0 else optimiser.model.watchlist
+            entries = np.flatnonzero((watchlist.quantities == numbers[q]).any(axis=1))
+            is_upper = bool(quantities[q] > problem.limits.upper[q])
+            entry = int(
+                entries[(watchlist.upper[entries] if is_upper else -watchlist.lower[entries]).argmin()]
+            )
+            own = (cases == cases[q]) & np.isin(numbers, watchlist.quantities[entry])
+            causes[control] = Cause(
+                outage, entry, is_upper, float(here[own].max() * watchlist.per_quantity[entry])
+            )
+    return causes

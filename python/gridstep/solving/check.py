@@ -1,0 +1,57 @@
+"""pandapower's own verdict on a setting."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gridstep.controls.parts import Change, write_changes
+from gridstep.errors import InputError
+from gridstep.grid.internals import Net, run_power_flow, working_copy
+from gridstep.grid.state import State, read_state
+from gridstep.grid.watchlist import Watchlist
+from gridstep.model.arrays import Floats
+from gridstep.solving.gridmodel import GridModel
+from gridstep.solving.optimiser import Optimiser
+
+_AGREEMENT = 10
+"""The model must match `runpp` within this many tolerances. It does to a hundredth of one."""
+
+
+def net_in(model: GridModel, state: State) -> Net:
+    """A copy of the model's net with a state written into it."""
+    net = working_copy(model.net)
+    for (element, column), values in state.items():
+        if len(values):
+            net[element][column] = values
+    return net
+
+
+def measure(
+    net: Net, changes: Sequence[Change], watchlist: Watchlist, outage: tuple[str, int] | None = None
+) -> Floats:
+    """The watchlist's values by `runpp` on a copy of the net. NaN where dead, and everywhere if it diverges."""
+    net = working_copy(net)
+    write_changes(net, changes)
+    if outage:
+        net[outage[0]].at[outage[1], "in_service"] = False
+    return watchlist.measured(net) if run_power_flow(net) else np.full(len(watchlist.index), np.nan)
+
+
+def disagreement(watchlist: Watchlist, ours: Floats, theirs: Floats) -> str | None:
+    """Where two converged power flows differ, in words."""
+    difference = np.nan_to_num(np.abs(ours - theirs) / watchlist.tolerance)
+    if difference.max() <= _AGREEMENT:
+        return None
+    i = difference.argmax()
+    return f"{watchlist.element[i]} {watchlist.index[i]} is at {theirs[i]:.6f} by runpp and at {ours[i]:.6f} in the model"
+
+
+def verify_model(optimiser: Optimiser) -> None:
+    """Refuse a net in which `runpp` sees something that the model lacks."""
+    model, state = optimiser.model, read_state(optimiser.model.net)
+    optimiser.engine.load(model.point(state))
+    setting = model.present(state)
+    quantities = optimiser.engine.power_flows(setting[None])[0]
+    theirs = measure(model.net, model.setpoints(state, setting, quantities)[1], model.watchlist)
+    if difference := disagreement(model.watchlist, model.watchlist.values(quantities), theirs):
+        raise InputError(f"the grid holds something that gridstep does not model: {difference}")

@@ -1,0 +1,96 @@
+"""Which devices outside the controls table would do most for a grid that cannot be cleared."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from gridstep.controls.parts import Change, write_changes
+from gridstep.controls.rows import POSITIONERS, UNITS, ControlRow
+from gridstep.controls.table import read_controls
+from gridstep.controls.template import controls_template
+from gridstep.grid.columns import names
+from gridstep.grid.internals import Net
+from gridstep.grid.state import read_state
+from gridstep.model.arrays import Floats
+from gridstep.model.controls import Controls
+from gridstep.solving.check import net_in
+from gridstep.solving.gridmodel import GridModel
+from gridstep.solving.optimiser import Optimiser, Run
+
+_LARGEST_UNITS = 2000
+_SHOWN = 10
+_WORTH_SHOWING = 0.001
+
+
+def _other_devices(optimiser: Optimiser, run: Run, net: Net) -> list[ControlRow]:
+    units = []
+    for element in UNITS:
+        table, power = net[element], run.state[element, "p_mw"] * run.state[element, "scaling"]
+        movable = (optimiser.model.injections.nodes[element] >= 0) & (
+            power != 0 if element == "storage" else power > 0
+        )
+        if element == "gen":
+            movable &= ~table["slack"].to_numpy(bool)
+        rows = zip(table.index.tolist(), names(table), np.abs(power).tolist(), movable, strict=True)
+        units += [(mw, ControlRow(element, index, name)) for index, name, mw, use in rows if use]
+    taken = {(row.element, row.index) for row in optimiser.model.rows}
+    units = sorted(
+        (unit for unit in units if (unit[1].element, unit[1].index) not in taken), key=lambda unit: -unit[0]
+    )
+    template = controls_template(net)
+    positioners = read_controls(template[template["element"].isin(POSITIONERS)], net)
+    return [row for _, row in units[:_LARGEST_UNITS]] + [
+        r for r in positioners if (r.element, r.index) not in taken
+    ]
+
+
+def _values_to_try(controls: Controls, control: int) -> Floats:
+    """Nearest to the present value first, so that the smaller move wins a tie."""
+    levels, present = controls.candidates.levels[control], controls.present[control]
+    values = (
+        levels[~np.isnan(levels)]
+        if controls.candidates.stepwise[control]
+        else present * np.array([0.6, 0.3, 0])
+    )
+    return values[np.argsort(np.abs(values - present), kind="stable")]
+
+
+def find_remedies(optimiser: Optimiser, run: Run, changes: Sequence[Change]) -> list[dict[str, Any]]:
+    """Move each other device alone, from the least violating set points, and rank them by what that removes."""
+    net = net_in(optimiser.model, run.state)
+    write_changes(net, changes)
+    if not (rows := _other_devices(optimiser, run, net)):
+        return []
+    model = GridModel(net, rows, optimiser.model.apparent_power)
+    wider = Optimiser(model, optimiser.engine_name, *optimiser.contingencies.only(run.outages))
+    state = read_state(net)
+    problem = wider.problem(model.controls(state), model.point(state), tuple(range(len(run.outages))))
+    controls = problem.controls
+    now = problem.check(controls.present).violation
+
+    found = []
+    for control, owner in enumerate(model.owners.tolist()):
+        values = _values_to_try(controls, control)
+        settings = np.tile(controls.present, (len(values), 1))
+        settings[:, control] = values
+        left = problem.limits.violation(problem.engine.power_flows(settings))
+        best = int(left.argmin())
+        if left[best] < now * (1 - _WORTH_SHOWING):
+            row, is_position = rows[owner], bool(controls.candidates.stepwise[control])
+            sign = -1 if row.element == "storage" and controls.feeds_in[control] else 1
+            found.append(
+                {
+                    "element": row.element,
+                    "index": row.index,
+                    "name": row.name,
+                    "moves_with": ", ".join(
+                        rows[i].label for i in np.flatnonzero(model.control_of == control) if i != owner
+                    ),
+                    "quantity": "position" if is_position else "p_mw",
+                    "before": sign * controls.present[control],
+                    "value": sign * values[best] + 0.0,
+                    "violation_removed_percent": 100 * (1 - left[best] / now),
+                }
+            )
+    return sorted(found, key=lambda remedy: -remedy["violation_removed_percent"])[:_SHOWN]

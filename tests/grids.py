@@ -1,0 +1,143 @@
+"""Tiny grids for the tests, and the right answers for them: brute force with `runpp` and no gridstep code."""
+
+import copy
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+
+STEPS = "0/30/60/100"
+_EMPTY = pp.create_empty_network()
+
+
+def empty_net(sn_mva=1.0):
+    net = copy.deepcopy(_EMPTY)
+    net.sn_mva = sn_mva
+    return net
+
+
+def add_line(net, from_bus, to_bus, km=4.0, max_i_ka=0.6, **more):
+    more.setdefault("max_loading_percent", 100.0)
+    return pp.create_line_from_parameters(net, from_bus, to_bus, km, 0.16, 0.12, 250.0, max_i_ka, **more)
+
+
+def feeder(feed_in_mw=(7.0, 5.5, 4.0), max_vm_pu=1.05, max_i_ka=0.6, sn_mva=1.0, **trafo):
+    """A 110/20 kV transformer and a cable with a wind farm and a load at each bus. It has overvoltage."""
+    net = empty_net(sn_mva)
+    top = pp.create_bus(net, 110.0, min_vm_pu=0.9, max_vm_pu=1.1)
+    buses = pp.create_buses(net, len(feed_in_mw) + 1, 20.0, min_vm_pu=0.95, max_vm_pu=max_vm_pu)
+    pp.create_ext_grid(net, top, vm_pu=1.025)
+    taps = {"tap_side": "hv", "tap_neutral": 0, "tap_min": -2, "tap_max": 2, "tap_pos": 0}
+    taps |= {"tap_step_percent": 0.6, "tap_changer_type": "Ratio", "max_loading_percent": 100.0}
+    pp.create_transformer_from_parameters(net, top, buses[0], 40, 110, 20, 0.3, 12, 30, 0.1, **taps | trafo)
+    for number, p_mw in enumerate(feed_in_mw):
+        bus = buses[number + 1]
+        add_line(net, buses[number], bus, max_i_ka=max_i_ka)
+        pp.create_load(net, bus, 0.4, 0.1)
+        pp.create_sgen(net, bus, p_mw, 0.05 * p_mw, sn_mva=1.15 * p_mw, name=f"farm {number}", type="Wind")
+    return net
+
+
+def wind(net, steps=STEPS):
+    return pd.DataFrame({"element": "sgen", "index": net.sgen.index, "steps": steps})
+
+
+def run_power_flow(net, **options):
+    """False if it diverges."""
+    try:
+        pp.runpp(net, calculate_voltage_angles=True, numba=False, lightsim2grid=False, **options)
+    except pp.LoadflowNotConverged:
+        return False
+    return True
+
+
+def _limit(table, column, default):
+    return table[column].fillna(default) if column in table else default
+
+
+def within_limits(net, outages=()):
+    """Whether `runpp` finds every limit kept, in the intact grid and after each outage."""
+    if not run_power_flow(net):
+        return False
+    vm = net.res_bus.vm_pu
+    broken = (vm > _limit(net.bus, "max_vm_pu", 1.1) + 1e-6) | (vm < _limit(net.bus, "min_vm_pu", 0.9) - 1e-6)
+    if broken.any() or any(
+        (net[f"res_{kind}"].loading_percent > _limit(net[kind], "max_loading_percent", 100.0) + 1e-3).any()
+        for kind in ("line", "trafo", "trafo3w")
+    ):
+        return False
+    for element, index in outages:
+        net[element].at[index, "in_service"] = False
+        kept = within_limits(net)
+        net[element].at[index, "in_service"] = True
+        if not kept:
+            return False
+    return True
+
+
+def applied(net, result):
+    net = copy.deepcopy(net)
+    result.apply(net)
+    return net
+
+
+class Option(NamedTuple):
+    """One thing that a device can do: its cost, the positions it moves, and the cells it writes."""
+
+    cost: float
+    moves: int
+    cells: tuple
+
+
+def step_options(net, element, index, steps=(0, 30, 60, 100), price=1.0, rated_mw=None):
+    unit = net[element].loc[index]
+    present = abs(unit.p_mw * unit.scaling)
+    levels = {present, *(min(present, step / 100 * (rated_mw or unit.sn_mva)) for step in steps)}
+    columns = ("p_mw",) if element == "gen" else ("p_mw", "q_mvar")
+    return [
+        Option(
+            price * (present - level),
+            0,
+            tuple((element, index, c, unit[c] * (level / present if present else 1)) for c in columns),
+        )
+        for level in sorted(levels)
+    ]
+
+
+def position_options(net, element, indices, price=0.0):
+    """For one shunt or transformer, or for transformers that move together."""
+    first = net[element].loc[indices[0]]
+    column, low, high = (
+        ("step", 0, first.max_step) if element == "shunt" else ("tap_pos", first.tap_min, first.tap_max)
+    )
+    moves = {
+        position: int(abs(position - first[column])) * len(indices)
+        for position in range(int(low), int(high) + 1)
+    }
+    return [
+        Option(price * n, n, tuple((element, i, column, position) for i in indices))
+        for position, n in moves.items()
+    ]
+
+
+def brute_force(net, devices=None, outages=()):
+    """The cheapest `Option` over all combinations, with the fewest moves among equals; None if none is feasible.
+
+    `devices` is a list of options for each device, by default the usual steps for every sgen.
+    """
+    net = copy.deepcopy(net)
+    devices = [step_options(net, "sgen", i) for i in net.sgen.index] if devices is None else devices
+    combinations = [
+        Option(
+            sum(o.cost for o in options), sum(o.moves for o in options), sum((o.cells for o in options), ())
+        )
+        for options in itertools.product(*devices)
+    ]
+    for combination in sorted(combinations, key=lambda option: (np.round(option.cost, 9), option.moves)):
+        for element, index, column, value in combination.cells:
+            net[element].at[index, column] = value
+        if within_limits(net, outages):
+            return combination
+    return None
