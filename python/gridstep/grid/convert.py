@@ -46,5 +46,6 @@ def to_network(net: Net, internals: Internals, watchlist: Watchlist) -> Network:
         rating=np.where(rated, rating / base_mva, 1.0),
         max_loading=np.full((m, 2), np.inf),
         limits_power=limits_power,
+        angle_limits=np.tile([-np.inf, np.inf], (m, 1)),
     )
     return with_limits(network, watchlist)

@@ -53,6 +53,8 @@ class Network:
     max_loading: Floats
     """[branch, 2], as a fraction of `rating`."""
     limits_power: Bools
+    angle_limits: Floats
+    """[branch, 2]: least and most of the from angle less the to angle, in radians. For `Engine.relax` alone."""
 
     @property
     def bus_count(self) -> int:

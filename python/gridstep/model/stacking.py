@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from gridstep.model.arrays import Ints
 from gridstep.model.network import SLACK, Network, OperatingPoint, Outage, Wiring
 
-_PER_BRANCH = ("from_bus", "to_bus", "admittance", "rating", "max_loading", "limits_power")
+_PER_BRANCH = ("from_bus", "to_bus", "admittance", "rating", "max_loading", "limits_power", "angle_limits")
 
 
 def outage_of(network: Network, branches: Ints) -> Outage:

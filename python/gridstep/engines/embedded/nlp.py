@@ -70,7 +70,7 @@ class Nlp:
         self._solvers: dict[int, Any] = {}
 
         flows = self._branch_flows()
-        balances, limits = self._power_balance(flows), self._branch_limits(flows)
+        balances, limits = self._power_balance(flows), ca.vertcat(self._branch_limits(flows), self._angle_limits())
         self._constraints = ca.vertcat(balances, limits)
         self._lower = np.concatenate([np.zeros(balances.numel()), np.full(limits.numel(), -np.inf)])
 
@@ -127,6 +127,15 @@ class Nlp:
             on_power = network.limits_power[rows].astype(float)
             voltage = ca.DM(on_power) + ca.DM(1 - on_power) * _take(self._vm, bus[rows]) ** 2
             limits.append(_take(p**2 + q**2, rows) / ca.DM(allowed**2) - voltage)
+        return ca.vertcat(*limits)
+
+    def _angle_limits(self) -> Any:
+        network = self._network
+        angle = _take(self._va, network.from_bus) - _take(self._va, network.to_bus)
+        limits = []
+        for sign, limit in zip((-1, 1), network.angle_limits.T, strict=True):
+            rows = np.flatnonzero(np.isfinite(limit))
+            limits.append(sign * (_take(angle, rows) - ca.DM(limit[rows])))
         return ca.vertcat(*limits)
 
     def _solver(self, powers: int) -> Any:
