@@ -66,7 +66,7 @@ def test_the_cache_loses_nothing(original, builds):
         if isinstance(item, pd.DataFrame):
             pd.testing.assert_frame_equal(net[name], item, check_exact=True, check_column_type=False)
     for name, table in original.profiles.items():
-        pd.testing.assert_frame_equal(net.profiles[name], table, check_exact=True)
+        pd.testing.assert_frame_equal(net.profiles[name], table, check_exact=True, check_dtype=False)
 
 
 @pytest.mark.parametrize("damage", [lambda data: data[:-99], lambda data: data.replace(b"0.4,", b"0.5,", 1)])

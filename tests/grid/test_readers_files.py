@@ -56,6 +56,8 @@ def test_json_of_pandapower_1_is_converted_from_kilowatts(tmp_path):
         "sgen": {"type": "PV", "bus": 0, "p_kw": -1500.0, "q_kvar": 0.0, "scaling": 1.0, "in_service": True},
     }
     old = {name: {column: {"0": cell} for column, cell in row.items()} for name, row in tables.items()}
+    old["gen"] = {column: {} for column in ("bus", "p_kw", "vm_pu", "scaling", "in_service")}
+    old["load"] = old["storage"] = {column: {} for column in tables["sgen"]}
     (tmp_path / "old.json").write_text(json.dumps(old | {"version": 1.6, "sn_kva": 1000.0}))
     with pytest.warns(DeprecationWarning, match="older format"):
         assert load_grid(tmp_path / "old.json").sgen.p_mw.tolist() == [1.5]
@@ -166,8 +168,8 @@ CSV = {
     "Node": "id;type;vmSetp;vaSetp;vmR;vmMin;vmMax;substation;coordID;subnet;voltLvl\n"
     "a;busbar;1.02;0;20;0.95;1.05;NULL;c;MV;5\nSüd;busbar;NULL;NULL;20;0.95;1.05;NULL;c;MV;5\n",
     "Coordinates": "id;x;y;subnet;voltLvl\nc;11.4;53.6;MV;5\n",
-    "ExternalNet": "id;node;calc_type;dspf;pExtNet;qExtNet;pWardShunt;qWardShunt;rXWard;xXWard;vmXWard;subnet;"
-    "voltLvl\ngrid;a;vavm;1;NULL;NULL;NULL;NULL;NULL;NULL;NULL;MV;5\n",
+    "ExternalNet": "id;node;calc_type;dspf;pExtNet;qExtNet;pWardShunt;qWardShunt;"
+    "rXWard;xXWard;vmXWard;subnet;voltLvl\ngrid;a;vavm;1;NULL;NULL;NULL;NULL;NULL;NULL;NULL;MV;5\n",
     "LineType": "id;r;x;b;iMax;type\ncable;0.2;0.1;80;300;cable\n",
     "Line": "id;nodeA;nodeB;type;length;loadingMax;subnet;voltLvl\nl;a;Süd;cable;2.5;100;MV;5\n",
     "Load": "id;node;profile;pLoad;qLoad;sR;subnet;voltLvl\nshop;Süd;G;1.5;0.5;1.6;MV;5\n",

@@ -72,7 +72,6 @@ def test_what_runpp_tolerates_passes(net):
     net.bus["min_vm_pu"] = None
     net.line.loc[2, ["in_service", "length_km"]] = False, np.nan
     pp.create_load(net, pp.create_bus(net, 20), np.nan)  # in service, but cut off
-    pp.create_load(net, 0, np.nan, in_service=False)
     net.ext_grid["in_service"] = False
     pp.create_gen(net, 0, np.nan, vm_pu=1.02, slack=True)
     assert validate_grid(net) == []

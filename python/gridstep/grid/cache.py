@@ -73,15 +73,16 @@ def write_cached(file: Path, net: pandapowerNet) -> None:
 
 def _write(archive: zipfile.ZipFile, net: pandapowerNet) -> None:
     tables = {name: _encode(item) for name, item in net.items() if isinstance(item, pd.DataFrame)}
+    steps = max(len(table) for table in net.profiles.values())
     header = {
         "values": {name: item for name, item in net.items() if name not in tables and name != "profiles"},
         "tables": tables,
-        "steps": max(len(table) for table in net.profiles.values()),
+        "steps": steps,
         "profiles": {name: list(table.columns.drop("time")) for name, table in net.profiles.items()},
     }
     archive.writestr("net.json", json.dumps(header, default=_plain))
     for name, table in net.profiles.items():
-        for start in range(0, header["steps"], _BLOCK_ROWS):
+        for start in range(0, steps, _BLOCK_ROWS):
             block = table.iloc[start : start + _BLOCK_ROWS]
             archive.writestr(f"{name}/{start}.json", json.dumps(block["time"].tolist()))
             archive.writestr(f"{name}/{start}.f8", block.drop(columns="time").to_numpy("<f8").tobytes())

@@ -117,6 +117,7 @@ class _Table:
     rows: pd.DataFrame
     file: str | None
     faults: list[Fault] = field(default_factory=list)
+    _numbers: dict[str, NDArray[np.float64]] = field(default_factory=dict)
 
     def report(self, wrong: _Mask, column: str | None, message: str) -> None:
         """`{}` in the message stands for the cell."""
@@ -134,18 +135,20 @@ class _Table:
     def flag(self, column: str, default: bool = True) -> _Mask:
         if column not in self.rows:
             return np.full(len(self.rows), default)
-        flags: _Mask = self.rows[column].to_numpy(object, na_value=False).astype(bool)
+        cells = self.rows[column].to_numpy()
+        flags: _Mask = cells if cells.dtype == bool else np.where(pd.isna(cells), False, cells).astype(bool)
         return flags
 
     def numbers(self, column: str) -> NDArray[np.float64]:
         """NaN for what is missing or not a number."""
         if column not in self.rows:
             return np.full(len(self.rows), np.nan)
-        cells = self.rows[column]
-        if cells.dtype.kind not in "fiub":
-            cells = pd.to_numeric(cells.mask(self.texts(column)), errors="coerce")
-        numbers: NDArray[np.float64] = cells.to_numpy(float, na_value=np.nan)
-        return numbers
+        if column not in self._numbers:
+            cells = self.rows[column].to_numpy()
+            if cells.dtype.kind not in "fiub":
+                cells = pd.to_numeric(np.where(self.texts(column), None, cells), errors="coerce")
+            self._numbers[column] = cells.astype(float)
+        return self._numbers[column]
 
     def texts(self, column: str) -> _Mask:
         if column not in self.rows or self.rows[column].dtype.kind in "fiub":

@@ -35,10 +35,11 @@ def add_branches(net: pandapowerNet, branch: pd.DataFrame) -> None:
     has_angles = (branch.angmin != 0) | (branch.angmax != 0)
     for element, rows in branch.groupby(np.select([is_line, is_trafo], ["line", "trafo"], "impedance")):
         create, parameters = _ELEMENTS[element]
+        columns = pd.DataFrame(parameters(net, rows))
         create(
             net, rows.f_bus.to_numpy(int), rows.t_bus.to_numpy(int), index=rows.index,
             name=[f"branch {number}" for number in rows.index], in_service=rows.in_service.to_numpy(),
-            **{key: np.asarray(value) if np.ndim(value) else value for key, value in parameters(net, rows).items()},
+            **{key: column.to_numpy() for key, column in columns.items()},
         )  # fmt: skip
         net[element]["max_loading_percent"] = np.where(is_rated[rows.index], 100.0, np.inf)
         net[element]["min_angle_degree"] = rows.angmin.where(has_angles & (rows.angmin > -360))

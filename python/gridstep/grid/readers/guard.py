@@ -29,7 +29,19 @@ _VALUES = re.compile(
 )
 # The other keys of a typed object become keyword arguments of its constructor.
 _KEYS = {
-    *("_module", "_class", "_object", "_state", "_init", "dtype", "orient", "typ", "crs", "columns"),
+    *(
+        "_module",
+        "_class",
+        "_object",
+        "_state",
+        "_init",
+        "has_net",
+        "dtype",
+        "orient",
+        "typ",
+        "crs",
+        "columns",
+    ),
     *("is_multiindex", "is_multicolumn", "index_name", "index_names", "column_name", "column_names"),
 }
 

@@ -14,9 +14,8 @@ from gridstep.grid.readers.case_costs import PIECEWISE, Cost
 from gridstep.grid.readers.files import check_count
 
 _STRING = r"""'(?:[^'\n]|'')*+'|"[^"\n]*+\""""
-_COMMENT = re.compile(
-    rf"({_STRING})|^[ \t]*%\{{[ \t]*$(?s:.*?)(?:^[ \t]*%\}}[ \t]*$|\Z)|(\.\.\.).*|[%#].*", re.M
-)
+_BLOCK_COMMENT = r"^[ \t]*%\{[ \t]*$(?s:.*?)(?:^[ \t]*%\}[ \t]*$|\Z)"
+_COMMENT = re.compile(rf"({_STRING})|{_BLOCK_COMMENT}|(\.\.\.).*|[%#].*", re.M)
 _FILLER = re.compile(r"(?:[\s;,]++|function\b.*|(?:end|endfunction|return)\b)*+")
 _ASSIGNMENT = re.compile(
     rf"(?:\w+\.)?([\w.]+)\s*=\s*(\[[^\]]*+\]|\{{(?:{_STRING}|[^}}'\"])*+\}}|{_STRING}|[-+.\w]+)[ \t]*(?=[;,\n]|\Z)"

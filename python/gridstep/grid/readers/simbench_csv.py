@@ -28,6 +28,9 @@ def net_from_csv_folder(folder: Path) -> pandapowerNet:
     tables, faults = {}, []
     for name in simbench.csv_tablenames(["elements", "profiles", "types", "cases", "res_elements"]):
         dtypes = dict(zip(simbench.get_columns(name), simbench.get_dtypes(name), strict=False))
+        dtypes.pop("Study Cases", None)  # the files spell this heading otherwise
+        if name.endswith("Profile"):
+            dtypes = {"time": object}
         tables[name] = pd.DataFrame([], columns=simbench.get_columns(name))
         if file := files.get(f"{name.lower()}.csv"):
             try:
