@@ -51,7 +51,11 @@ class Entry:
         if element in UNITS and "rated_mw" not in self._cells:
             rated_mw = catalog.rated_mw(index)
             needs = [column for column in ("steps", *_CURVES) if column in self._cells]
-            if rated_mw is None and needs:
+            # SimBench holds placeholder farms with a rating of 0 and no output.
+            is_empty = catalog.number(index, "sn_mva") == catalog.number(index, "p_mw") == 0
+            if rated_mw is None and needs == ["steps"] and is_empty:
+                rated_mw = 0.0
+            elif rated_mw is None and needs:
                 message = f"needed for {needs[0]}, as the grid gives no sn_mva or max_p_mw for this unit"
                 self._fault("rated_mw", message)
         return replace(row, index=index, name=catalog.name(index), rated_mw=rated_mw)
