@@ -2,11 +2,13 @@
 
 import copy
 import itertools
+from importlib.util import find_spec
 from typing import NamedTuple
 
 import numpy as np
 import pandapower as pp
 import pandas as pd
+import pytest
 
 STEPS = "0/30/60/100"
 _EMPTY = pp.create_empty_network()
@@ -141,3 +143,86 @@ def brute_force(net, devices=None, outages=()):
         if within_limits(net, outages):
             return combination
     return None
+
+
+ENGINES = [
+    "embedded",
+    pytest.param(
+        "julia",
+        marks=[pytest.mark.slow, pytest.mark.skipif(not find_spec("juliacall"), reason="needs juliacall")],
+    ),
+]
+
+
+def add_trafo3w(net, hv_bus, mv_bus, lv_bus, **more):
+    """110/20/10 kV. The star leg of its mv winding has a negative reactance."""
+    data = {
+        "vn_hv_kv": 110,
+        "vn_mv_kv": 20,
+        "vn_lv_kv": 10,
+        "sn_hv_mva": 40,
+        "sn_mv_mva": 25,
+        "sn_lv_mva": 15,
+    }
+    data |= {
+        "vk_hv_percent": 7.0,
+        "vk_mv_percent": 4.0,
+        "vk_lv_percent": 10.0,
+        "pfe_kw": 30,
+        "i0_percent": 0.2,
+    }
+    data |= {"vkr_hv_percent": 0.3, "vkr_mv_percent": 0.25, "vkr_lv_percent": 0.35, "tap_side": "hv"}
+    data |= {"tap_neutral": 0, "tap_min": -2, "tap_max": 2, "tap_pos": 0, "tap_step_percent": 0.6}
+    data |= {"tap_step_degree": 0.0, "tap_changer_type": "Ratio", "max_loading_percent": 100.0}
+    return pp.create_transformer3w_from_parameters(net, hv_bus, mv_bus, lv_bus, **data | more)
+
+
+def add_tap_table(net, element, indices):
+    """One table for these transformers, uneven in ratio, angle and impedance."""
+    old, first = net.get("trafo_characteristic_table"), net[element].loc[indices[0]]
+    key, steps = 0 if old is None else old.id_characteristic.max() + 1, np.arange(-2, 3)
+    rows = pd.DataFrame({"id_characteristic": key, "step": steps, "angle_deg": 0.2 * steps})
+    rows["voltage_ratio"] = [0.985, 0.996, 1.0, 1.003, 1.014]
+    for column in first.index[first.index.str.fullmatch("vkr?(_.v)?_percent")]:
+        rows[column] = first[column] * (1 + 0.03 * steps)
+    net["trafo_characteristic_table"] = pd.concat([old, rows], ignore_index=True)
+    net[element].loc[indices, "id_characteristic_table"] = key
+    net[element].loc[indices, "tap_dependency_table"] = True
+    net[element].loc[indices, "tap_changer_type"] = "Tabular"
+
+
+def add_step_table(net, shunt, q_mvar_by_step):
+    steps, q_mvar = map(list, zip(*q_mvar_by_step.items(), strict=True))
+    rows = pd.DataFrame(
+        {"id_characteristic": 0, "step": steps, "q_mvar": q_mvar, "p_mw": 0.002 * np.abs(q_mvar)}
+    )
+    net["shunt_characteristic_table"] = rows
+    net.shunt.loc[shunt, "id_characteristic_table"] = 0
+    net.shunt.loc[shunt, "step_dependency_table"] = True
+
+
+def table(*rows):
+    """A controls table from tables, and from rows like `("trafo", 0)` or `("sgen", 1, {"price": 2})`."""
+    records = []
+    for row in rows:
+        if isinstance(row, pd.DataFrame):
+            records += row.to_dict("records")
+        else:
+            records.append({"element": row[0], "index": row[1], **(row[2] if len(row) > 2 else {})})
+    return pd.DataFrame(records, columns=None if records else ["element", "index"])
+
+
+def all_steps(net):
+    return [step_options(net, "sgen", index) for index in net.sgen.index]
+
+
+def assert_optimal(net, result, devices=None, outages=()):
+    """The result clears the grid by `runpp`, at the cost and with the moves that brute force needs."""
+    best = brute_force(net, devices, outages)
+    assert best is not None, "no combination clears this grid"
+    assert best.cost or best.moves, "this grid is not congested"
+    assert result.status == "solved", result.message
+    assert within_limits(applied(net, result), outages)
+    assert result.cost == pytest.approx(best.cost, abs=1e-6)
+    assert (result.setpoints.position - result.setpoints.position_before).abs().sum() == best.moves
+    return best
