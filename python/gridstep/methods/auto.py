@@ -2,13 +2,19 @@
 
 import numpy as np
 
-from gridstep.methods.linear.searches import tree_search
+from gridstep.methods.deflation import deflate
+from gridstep.methods.exact import branch_and_bound
 from gridstep.methods.problem import Dispatch, Problem
 from gridstep.methods.refine import refine
+from gridstep.methods.relaxation import settle
 from gridstep.methods.rounding import best_combination
+from gridstep.methods.scores import paper
 
 _FEW_COMBINATIONS = 1024
 _FEW_COMBINATIONS_BESIDE_CONTINUOUS = 8
+_GAP = 1e-6
+_SHORT_SEARCH = 16
+_NODES_WORTH_STARTING = 100
 
 
 def _try_all(problem: Problem, relaxed: Dispatch) -> Dispatch | None:
@@ -22,17 +28,34 @@ def _try_all(problem: Problem, relaxed: Dispatch) -> Dispatch | None:
     return best_combination(problem, choices)
 
 
+def _trim(problem: Problem, best: Dispatch) -> Dispatch:
+    """Take back single steps for as long as that is an improvement."""
+    while len(trials := problem.controls.steps_back(best.setting)[1]) and not problem.out_of_time():
+        if not problem.improves(trimmed := problem.best_of(trials), best):
+            break
+        best = problem.best(trimmed, settle(problem, trimmed))
+    return best
+
+
 def auto(problem: Problem, relaxed: Dispatch, rounded: Dispatch) -> Dispatch:
-    if rounded.feasible and rounded.objective <= relaxed.objective * (1 + 1e-7):
+    if rounded.feasible and not problem.improves(relaxed, rounded):
         return rounded
     if everything := _try_all(problem, relaxed):
         return problem.best(rounded, everything)
-    best, proven = refine(problem, relaxed, rounded, tree_search)
-    return best
+    best, conclusive = refine(problem, relaxed, rounded)
+    if not best.feasible and not problem.out_of_time():
+        best = problem.best(best, deflate(problem, relaxed, paper))
+    # Taps and shunts were only tried near their position, so with those no search is conclusive.
+    if conclusive and best.feasible and not problem.controls.positions.any():
+        return best
+    nodes = problem.relaxation_budget // (_SHORT_SEARCH if conclusive else 1)
+    if nodes >= _NODES_WORTH_STARTING:
+        best = branch_and_bound(problem, relaxed, best, _GAP, nodes)[0]
+    return _trim(problem, best)
 
 
 def least_violating(problem: Problem, relaxed: Dispatch, best: Dispatch) -> Dispatch:
     """The steps that come nearest to clearing a grid for which none were found that do."""
     if everything := _try_all(problem, relaxed):
         return problem.best(best, everything)
-    return refine(problem, relaxed, best, tree_search, elastic=True)[0]
+    return _trim(problem, refine(problem, relaxed, best, elastic=True).best)

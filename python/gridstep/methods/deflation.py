@@ -10,7 +10,7 @@ from gridstep.methods.scores import Score, run_trials
 from gridstep.model.arrays import Floats
 from gridstep.model.controls import Candidates
 
-_MAX_DEAD_ENDS = 2000
+_LEAST_DEAD_ENDS = 50
 
 
 def _scores(problem: Problem, candidates: Candidates, relaxed: Dispatch, score: Score) -> Floats:
@@ -46,10 +46,9 @@ def deflate(problem: Problem, relaxed: Dispatch, score: Score, *, skip: bool = T
     scores: Floats | None = None
     alternatives: list[tuple[Candidates, Dispatch, int, int]] = []
     slots, dead_ends = np.arange(candidates.levels.shape[1]), 0
+    patience = max(problem.relaxation_budget // 2, _LEAST_DEAD_ENDS)
     while not relaxed.feasible or candidates.undecided.any():
-        if problem.out_of_time() or (
-            not relaxed.feasible and (not alternatives or dead_ends == _MAX_DEAD_ENDS)
-        ):
+        if problem.out_of_time() or (not relaxed.feasible and (not alternatives or dead_ends == patience)):
             return problem.best(*(two_step(problem, point, "down", 1e-4) for point in (relaxed, root)))
         if relaxed.feasible:
             if scores is None:

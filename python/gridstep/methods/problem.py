@@ -4,7 +4,7 @@ import logging
 import time
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from gridstep.model.limits import TOLERANCE, Limits
 _log = logging.getLogger(__name__)
 
 _VALUES_PER_BATCH = 4_000_000
+_WORK = 25_000_000
+_WORK_PER_CALL = 4000
 
 
 class Dispatch(NamedTuple):
@@ -31,6 +33,11 @@ class Dispatch(NamedTuple):
     @property
     def feasible(self) -> bool:
         return self.violation == 0
+
+    @classmethod
+    def unchecked(cls, setting: Floats) -> Self:
+        """A setting to start from."""
+        return cls(setting, np.inf, np.inf)
 
 
 class TraceStep(NamedTuple):
@@ -65,6 +72,11 @@ class Problem:
         """The objective that one unit of violation is worth: the dearest control's range per tolerance."""
         return max(float(self.frame.weight.max(initial=0.0)), 1.0) / TOLERANCE
 
+    @cached_property
+    def relaxation_budget(self) -> int:
+        """How many relaxations take about half a second. A count, unlike a clock, gives the same answer twice."""
+        return _WORK // (len(self.limits.lower) * len(self.controls.present) + _WORK_PER_CALL)
+
     def out_of_time(self) -> bool:
         """Ask only when there is work left: a yes marks the answer as cut short."""
         self.timed_out |= time.monotonic() > self.deadline
@@ -82,10 +94,15 @@ class Problem:
         """The cheapest that clears the grid or, if none does, the least violating. The first among equals."""
         return min(dispatches, key=lambda dispatch: (not dispatch.feasible, self.merit(dispatch)))
 
+    @property
+    def batch_size(self) -> int:
+        """How many power flows' quantities fit in memory at once."""
+        return max(_VALUES_PER_BATCH // len(self.limits.lower), 1)
+
     def batches(self, settings: Floats) -> list[Floats]:
-        """Split a batch so that its quantities fit in memory on any grid."""
-        size = max(_VALUES_PER_BATCH // len(self.limits.lower), 1)
-        return [settings[first : first + size] for first in range(0, len(settings), size)]
+        return [
+            settings[first : first + self.batch_size] for first in range(0, len(settings), self.batch_size)
+        ]
 
     def best_of(self, settings: Floats) -> Dispatch:
         """Run a power flow for each setting, and return the best."""
@@ -103,6 +120,15 @@ class Problem:
     def judge(self, point: Linearisation) -> Dispatch:
         objective, violation = self.controls.objective(point.setting), self.limits.violation(point.quantities)
         return Dispatch(point.setting, float(objective), float(violation), point)
+
+    def improves(self, new: Dispatch, old: Dispatch) -> bool:
+        if new.feasible != old.feasible:
+            return new.feasible
+        return self.merit(new) < self.cutoff(old)
+
+    def cutoff(self, dispatch: Dispatch) -> float:
+        """The merit below which a setting is better, and not just the same within rounding."""
+        return self.merit(dispatch) * (1 - 1e-7)
 
     def linearisation(self, dispatch: Dispatch) -> Linearisation | None:
         return dispatch.linearisation or self.engine.linearise(dispatch.setting)

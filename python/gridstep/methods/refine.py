@@ -5,108 +5,153 @@ therefore moved out by a multiple of the error that the model has shown on the s
 and all the cheap combinations that this lets in go through one batch of power flows.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from gridstep.methods.linear.model import LinearModel, Search
+from gridstep.engines.protocol import Linearisation
+from gridstep.methods.linear.model import LinearModel, cuts_at
+from gridstep.methods.linear.rows import Rows
+from gridstep.methods.linear.search import Proposals, list_cheapest, with_highs
 from gridstep.methods.problem import Dispatch, Problem
 from gridstep.methods.relaxation import settle
 from gridstep.model.arrays import Floats
+from gridstep.model.controls import Candidates
+from gridstep.model.limits import TOLERANCE
 
-_ROUNDS = 12
-_FIRST_BATCH = 32
-_LARGEST_BATCH = 4096
-_OVERSHOOT = 1.5
+_STAGES = ((0.0, 32), (0.4, 256), (1.5, 1024))
+"""The overshoot as a multiple of the error seen, and how many combinations to check. A stage lasts as
+long as it improves on the best."""
+_ROUNDS = 20
+_LARGE_ROUNDS = 4
+"""Rounds on a model too large for the tree, once the grid is cleared. Each may take a second."""
+_TRUSTED_POSITIONS = 1.5
 _CORRECTIONS = 3
+_NEARLY_FEASIBLE = 1e-3
 _SETTLED_PER_ROUND = 3
-_WITNESSES = 256
-_BETTER = 1e-7
+_WITNESSES_PER_ROUND = 128
 
 
-@dataclass(frozen=True)
-class _Checked:
+class Refined(NamedTuple):
+    best: Dispatch
+    conclusive: bool
+    """Whether every cheaper combination within the widest overshoot was checked."""
+
+
+class _Checked(NamedTuple):
     """Settings with their power flows, none diverged."""
 
     settings: Floats
     quantities: Floats
 
-    def joined(self, other: "_Checked") -> "_Checked":
-        keep = np.unique(
-            np.linspace(0, len(other.settings) - 1, min(_WITNESSES, len(other.settings))).astype(int)
+    def joined(self, other: Self) -> Self:
+        every = len(other.settings) // _WITNESSES_PER_ROUND + 1
+        return type(self)(*(np.vstack([old, new[::every]]) for old, new in zip(self, other, strict=True)))
+
+
+def _trusted(problem: Problem, centre: Floats) -> Candidates:
+    """The candidates over which a linear model holds: taps and shunts only near their position."""
+    controls, candidates = problem.controls, problem.controls.candidates
+    if not controls.positions.any():
+        return candidates
+    far = controls.positions[:, None] & (np.abs(candidates.levels - centre[:, None]) > _TRUSTED_POSITIONS)
+    return candidates.with_levels(np.where(far, np.nan, candidates.levels))
+
+
+class _Refinement:
+    """The point of linearisation, the best so far, and all that the checks have shown of the model."""
+
+    def __init__(self, problem: Problem, point: Linearisation, best: Dispatch, elastic: bool) -> None:
+        self.problem, self.point, self.best, self._elastic = problem, point, best, elastic
+        self._has_continuous = bool(problem.controls.candidates.continuous.any())
+        self._witnesses = _Checked(point.setting[None], point.quantities[None])
+        self._cuts: list[Rows] = []
+        self._limits_needed: set[int] = set()
+        self._settled: set[bytes] = set()
+        self._cheapest: Floats | None = None
+
+    def round(self, factor: float, wanted: int, first: bool, always_highs: bool) -> tuple[Proposals, bool]:
+        """Propose and check. Also returns whether the overshoot covered the errors that the checks showed."""
+        problem, candidates = self.problem, _trusted(self.problem, self.point.setting)
+        model = LinearModel(problem, candidates, self.point, self._cuts, self._limits_needed)
+        overshoot = factor * model.pessimism(*self._witnesses).max(axis=0, initial=0.0)
+        overshoot += 0.0 if self._has_continuous else TOLERANCE / model.rows.length
+        # The first batch reaches past the best known, to learn how the model errs around the optimum.
+        cutoff = problem.cutoff(self.best) if not first and (self.best.feasible or self._elastic) else np.inf
+        lp = model.lp(overshoot, elastic=self._elastic)
+        proposals = list_cheapest(model, lp, cutoff, min(wanted, problem.batch_size))
+        if always_highs or (proposals.large and not self._elastic):
+            proposals = with_highs(model, model.lp(overshoot, elastic=False), cutoff, proposals)
+        self._cheapest = None
+        if not len(proposals.z):
+            return proposals, True
+        checked = self._check(model, model.settings(proposals.z))
+        if len(checked.settings):
+            self._keep_best(checked)
+            self._witnesses, self._cheapest = self._witnesses.joined(checked), checked.settings[0]
+        return proposals, bool((model.pessimism(*checked) <= overshoot + 1e-12).all())
+
+    def cut_off_cheapest(self) -> bool:
+        """If the last round's first proposal broke a limit, teach the model why."""
+        point = (
+            None if self._cheapest is None or self._elastic else self.problem.engine.linearise(self._cheapest)
         )
-        return _Checked(
-            np.vstack([self.settings, other.settings[keep]]),
-            np.vstack([self.quantities, other.quantities[keep]]),
-        )
+        if point is None or self.problem.judge(point).feasible:
+            return False
+        self._cuts.append(cuts_at(self.problem, point))
+        self.point = self.point if self.best.feasible else point
+        return True
 
+    def _check(self, model: LinearModel, settings: Floats) -> _Checked:
+        quantities = self.problem.engine.power_flows(settings)
+        for _ in range(_CORRECTIONS if self._has_continuous else 0):
+            settings = model.corrected(settings, quantities)
+            quantities = self.problem.engine.power_flows(settings)
+        converged = ~np.isnan(quantities[:, 0])
+        return _Checked(settings[converged], quantities[converged])
 
-def _check(problem: Problem, model: LinearModel, settings: Floats) -> _Checked:
-    quantities = problem.engine.power_flows(settings)
-    for _ in range(_CORRECTIONS if problem.controls.candidates.continuous.any() else 0):
-        settings = model.corrected(settings, quantities)
-        quantities = problem.engine.power_flows(settings)
-    converged = ~np.isnan(quantities[:, 0])
-    return _Checked(settings[converged], quantities[converged])
-
-
-def _best_checked(problem: Problem, checked: _Checked, best: Dispatch, settled: set[bytes]) -> Dispatch:
-    violations, candidates = problem.limits.violation(checked.quantities), problem.controls.candidates
-    if not candidates.continuous.any():
-        return problem.best(best, problem.pick(checked.settings, violations))
-    # The continuous controls are only nearly right, so a trace of violation does not rule a setting out.
-    objectives = problem.controls.objective(checked.settings)
-    merits = objectives + problem.penalty * np.maximum(violations - 1e-3, 0)
-    tried = 0
-    for i in np.argsort(merits, kind="stable"):
-        if tried == _SETTLED_PER_ROUND or (best.feasible and merits[i] > best.objective * (1 + 1e-4)):
-            break
-        if (key := checked.settings[i, candidates.stepwise].tobytes()) not in settled:
-            settled.add(key)
-            best, tried = (
-                problem.best(best, settle(problem, Dispatch(checked.settings[i], np.inf, np.inf))),
-                tried + 1,
-            )
-    return best
-
-
-def _improves(problem: Problem, new: Dispatch, old: Dispatch) -> bool:
-    return new.feasible > old.feasible or problem.merit(new) < problem.merit(old) * (1 - _BETTER)
+    def _keep_best(self, checked: _Checked) -> None:
+        problem, violations = self.problem, self.problem.limits.violation(checked.quantities)
+        if not self._has_continuous:
+            self.best = problem.best(self.best, problem.pick(checked.settings, violations))
+            return
+        # The continuous controls are only nearly right, so a trace of violation rules no setting out.
+        merits = problem.controls.objective(checked.settings)
+        merits += problem.penalty * np.maximum(violations - _NEARLY_FEASIBLE, 0)
+        stepwise, enough = problem.controls.candidates.stepwise, len(self._settled) + _SETTLED_PER_ROUND
+        for i in np.argsort(merits, kind="stable"):
+            if len(self._settled) == enough or (
+                self.best.feasible and merits[i] > 1.0001 * self.best.objective
+            ):
+                return
+            if (levels := checked.settings[i, stepwise].tobytes()) not in self._settled:
+                self._settled.add(levels)
+                self.best = problem.best(self.best, settle(problem, Dispatch.unchecked(checked.settings[i])))
 
 
 def refine(
-    problem: Problem, relaxed: Dispatch, best: Dispatch, search: Search, *, elastic: bool = False
-) -> tuple[Dispatch, bool]:
-    """Improve on `best`. Also returns whether the last search ran to its end.
-
-    With `elastic`, settings that break limits compete too, at the price of their violation.
-    """
+    problem: Problem, relaxed: Dispatch, best: Dispatch, *, always_highs: bool = False, elastic: bool = False
+) -> Refined:
+    """Improve on `best`. With `elastic`, settings that break limits compete too, at a price."""
     point = problem.linearisation(relaxed)
-    if point is None:
-        return best, False
-    witnesses = _Checked(point.setting[None], point.quantities[None])
-    largest = min(_LARGEST_BATCH, len(problem.batches(np.empty((_LARGEST_BATCH, 0)))[0]))
-    wanted, proven = min(_FIRST_BATCH, largest), False
-    settled: set[bytes] = set()
+    if point is None or not problem.controls.candidates.undecided.any():
+        return Refined(best, conclusive=point is not None)
+    work, stage, large_rounds = _Refinement(problem, point, best, elastic), 0, 0
     for attempt in range(_ROUNDS):
         if problem.out_of_time():
             break
-        model = LinearModel(problem, point)
-        pessimism = model.pessimism(witnesses.settings, witnesses.quantities).max(axis=0, initial=0.0)
-        overshoot = _OVERSHOOT * pessimism + 0.9e-5 / model.rows.length * (
-            not problem.controls.candidates.continuous.any()
-        )
-        # The first batch reaches past the best known, to learn how the model errs around the optimum.
-        cutoff = problem.merit(best) * (1 - _BETTER) if attempt and (best.feasible or elastic) else np.inf
-        z, complete, proven = search(model, model.lp(overshoot, elastic=elastic), cutoff, wanted)
-        before = best
-        checked = _check(problem, model, model.settings(z)) if len(z) else witnesses
-        if len(z) and len(checked.settings):
-            best, witnesses = _best_checked(problem, checked, best, settled), witnesses.joined(checked)
-        problem.record(best, "refined")
-        if _improves(problem, best, before) or attempt == 0:
-            point = problem.linearisation(best) or point
-        elif (complete and (model.pessimism(checked.settings, checked.quantities) <= overshoot + 1e-9).all()) or not proven or (not complete and wanted == largest):
+        before = work.best
+        proposals, covered = work.round(*_STAGES[stage], attempt == 0, always_highs)
+        problem.record(work.best, "refined")
+        improved, large_rounds = problem.improves(work.best, before), large_rounds + proposals.large
+        if large_rounds >= _LARGE_ROUNDS and (work.best.feasible or elastic):
             break
-        wanted = min(wanted * (2 if complete else 4), largest)
-    return best, proven
+        if improved or (attempt == 0 and (work.best.feasible or elastic)):
+            work.point = problem.linearisation(work.best) or work.point
+        if (stage == 0 and not proposals.complete and work.cut_off_cheapest()) or improved or attempt == 0:
+            continue
+        if stage + 1 < len(_STAGES) and (proposals.complete or (stage == 0 and not proposals.large)):
+            stage += 1
+        elif covered or not proposals.complete:
+            return Refined(work.best, conclusive=proposals.complete)
+    return Refined(work.best, conclusive=False)

@@ -19,7 +19,7 @@ def two_step(problem: Problem, relaxed: Dispatch, rounding: str, tolerance: floa
     rounded = {"down": below, "up": above, "nearest": np.where(x - below <= above - x, below, above)}[
         rounding
     ]
-    return settle(problem, _unchecked(rounded))
+    return settle(problem, Dispatch.unchecked(rounded))
 
 
 def roundings(problem: Problem, relaxed: Dispatch, tolerance: float) -> Dispatch:
@@ -28,8 +28,8 @@ def roundings(problem: Problem, relaxed: Dispatch, tolerance: float) -> Dispatch
     between = int((below < above).sum())
     if between > MAX_CONTROLS_BETWEEN_LEVELS:
         raise InputError(
-            f"roundings would try 2^{between} combinations, since {between} controls lie between two steps; "
-            f"its limit is 2^{MAX_CONTROLS_BETWEEN_LEVELS} = {2**MAX_CONTROLS_BETWEEN_LEVELS:,}. Use auto or exact"
+            f"roundings would try {2**between:,} combinations, as {between} controls lie between two steps. "
+            f"Its limit is {2**MAX_CONTROLS_BETWEEN_LEVELS:,}; use auto or exact"
         )
     return best_combination(problem, [np.unique(pair) for pair in zip(below, above, strict=True)])
 
@@ -39,13 +39,9 @@ def best_combination(problem: Problem, choices: list[Floats]) -> Dispatch:
     settings = np.array(list(product(*choices)))
     if not problem.controls.candidates.continuous.any():
         return problem.best_of(settings)
-    best = settle(problem, _unchecked(settings[0]))
+    best = settle(problem, Dispatch.unchecked(settings[0]))
     for setting in settings[1:]:
         if problem.out_of_time():
             break
-        best = problem.best(best, settle(problem, _unchecked(setting)))
+        best = problem.best(best, settle(problem, Dispatch.unchecked(setting)))
     return best
-
-
-def _unchecked(setting: Floats) -> Dispatch:
-    return Dispatch(setting, np.inf, np.inf)

@@ -7,7 +7,6 @@ import numpy as np
 from gridstep.methods.auto import auto, least_violating
 from gridstep.methods.deflation import deflate
 from gridstep.methods.exact import branch_and_bound
-from gridstep.methods.linear.searches import tree_search
 from gridstep.methods.options import Options
 from gridstep.methods.problem import Dispatch, Problem
 from gridstep.methods.refine import refine
@@ -42,7 +41,7 @@ def run_method(problem: Problem, options: Options, start: Dispatch) -> Outcome:
     elif options.method == "deflation":
         best = deflate(problem, relaxed, options.score if callable(options.score) else SCORES[options.score])
     elif options.method == "refine":
-        best = refine(problem, relaxed, rounded, tree_search)[0]
+        best = refine(problem, relaxed, rounded, always_highs=True).best
     else:
         best = auto(problem, relaxed, rounded)
         if options.method == "exact":

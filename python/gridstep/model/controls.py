@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from gridstep.model.arrays import Bools, Floats
+from gridstep.model.arrays import Bools, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +46,14 @@ class Candidates:
         levels[control, ~slots] = np.nan
         lower[control], upper[control] = np.fmin.reduce(levels[control]), np.fmax.reduce(levels[control])
         return type(self)(lower, upper, levels)
+
+    def with_levels(self, levels: Floats) -> Self:
+        """Allow only these levels, of which each stepwise control must keep one."""
+        lowest, highest = np.fmin.reduce(levels, axis=1), np.fmax.reduce(levels, axis=1)
+        stepwise = self.stepwise
+        return type(self)(
+            np.where(stepwise, lowest, self.lower), np.where(stepwise, highest, self.upper), levels
+        )
 
     def fixed_at(self, setting: Floats) -> Self:
         """Allow each stepwise control only the level that it has in `setting`."""
@@ -108,6 +116,10 @@ class Controls:
     """The three masks mark the controls of active feed-in, of active demand and of reactive power.
     The rest are positions."""
 
+    @cached_property
+    def positions(self) -> Bools:
+        return ~(self.feeds_in | self.consumes | self.reactive)
+
     def cost(self, settings: Floats) -> Floats:
         """Price times movement, summed, for one setting or a batch."""
         cost: Floats = np.abs(settings - self.present) @ self.price
@@ -141,6 +153,21 @@ class Controls:
         order = 1 + _TIE_BY_ORDER * np.arange(len(tie)) / max(len(tie), 1)
         weight = (self.price / self.cost_scale + tie) * order
         return Objective(weight, np.where(self.reactive, 0.0, self.present))
+
+    def steps_back(self, setting: Floats, continuous_share: float = 0.0) -> tuple[Ints, Floats]:
+        """The controls that have moved, and for each a setting in which it alone has gone one level back.
+
+        A continuous control goes back by the given share of its range.
+        """
+        candidates, reach = self.candidates, continuous_share * self.span
+        away = np.clip(self.objective.rest, candidates.lower, candidates.upper) - setting
+        below, above = candidates.around(setting + 1e-9 * np.sign(away), 0.0)
+        level = np.where(away > 0, above, below)
+        back = np.where(candidates.stepwise, level, setting + np.clip(away, -reach, reach))
+        moved = np.flatnonzero(np.abs(back - setting) > 1e-9)
+        settings = np.tile(setting, (len(moved), 1))
+        settings[np.arange(len(moved)), moved] = back[moved]
+        return moved, settings
 
     def retreats(self) -> list[Floats]:
         """Settings to try where a power flow diverges: least feed-in, least demand, and least of both."""
