@@ -77,7 +77,7 @@ class _Runtime:
         raise JuliaFailure(self._failure)
 
     def enter(self, arguments: tuple[Argument, ...]) -> Any:
-        dispatch = self._dispatch or self._start()
+        dispatch = self._start() if self._dispatch is None else self._dispatch
         while self.released:
             table, _lent = describe(("release!", self.released.popleft()))
             dispatch(table.buffer_info()[0])
