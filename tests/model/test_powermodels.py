@@ -23,14 +23,14 @@ def random_net(seed):
     buses = pp.create_buses(net, 4, 20.0)
     pp.create_ext_grid(net, top, vm_pu=rng.uniform(1.0, 1.03))
     pp.create_transformer_from_parameters(
-        net, top, buses[0], 40, rng.uniform(105, 115), rng.uniform(19.5, 21), 0.3, rng.uniform(8, 16), 30, 0.1,
-        shift_degree=rng.choice([0, 30, 90, 150, 180, 330]), tap_side=rng.choice(["hv", "lv"]), tap_neutral=0,
+        net, top, buses[0], 40, rng.uniform(105, 115), rng.uniform(19.5, 21), 0.3, rng.uniform(8, 16),
+        30, 0.1, shift_degree=rng.choice([0, 30, 90, 150, 180, 330]), tap_side=rng.choice(["hv", "lv"]),
         tap_pos=rng.integers(-3, 4), tap_step_percent=1.5, tap_step_degree=rng.choice([0, 20]),
-        tap_changer_type="Ratio",
+        tap_neutral=0, tap_changer_type="Ratio",
     )  # fmt: skip
     pp.create_transformer3w_from_parameters(
-        net, top, pp.create_bus(net, 20.0), low, 110, 20, 10, 40, 25, 15, 10, rng.uniform(4, 8), 17, 0.3, 0.3, 0.3,
-        30, 0.1, shift_lv_degree=rng.choice([0, 150]),
+        net, top, pp.create_bus(net, 20.0), low, 110, 20, 10, 40, 25, 15, 10, rng.uniform(4, 8), 17,
+        0.3, 0.3, 0.3, 30, 0.1, shift_lv_degree=rng.choice([0, 150]),
     )  # fmt: skip
     for i in (1, 2):
         add_line(net, buses[rng.integers(i)], buses[i], rng.uniform(1, 8), parallel=rng.integers(1, 3))

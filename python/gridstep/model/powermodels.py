@@ -91,7 +91,7 @@ def to_powermodels(network: Network, point: OperatingPoint | None = None, *, ext
 
 
 def beyond_powermodels(data: Data) -> list[Fault]:
-    """Where PowerModels' own equations would be wrong for this dictionary. A `name` is used if there is one."""
+    """Where PowerModels' own equations would be wrong for this dictionary, by `name` if there is one."""
     reasons = (
         ("branch", "admittance", "its impedance differs between the two directions"),
         ("load", "zip_shares", "its demand depends on the voltage"),
