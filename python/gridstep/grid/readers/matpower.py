@@ -17,9 +17,8 @@ _STRING = r"""'(?:[^'\n]|'')*+'|"[^"\n]*+\""""
 _BLOCK_COMMENT = r"^[ \t]*%\{[ \t]*$(?s:.*?)(?:^[ \t]*%\}[ \t]*$|\Z)"
 _COMMENT = re.compile(rf"({_STRING})|{_BLOCK_COMMENT}|(\.\.\.).*|[%#].*", re.M)
 _FILLER = re.compile(r"(?:[\s;,]++|function\b.*|(?:end|endfunction|return)\b)*+")
-_ASSIGNMENT = re.compile(
-    rf"(?:\w+\.)?([\w.]+)\s*=\s*(\[[^\]]*+\]|\{{(?:{_STRING}|[^}}'\"])*+\}}|{_STRING}|[-+.\w]+)[ \t]*(?=[;,\n]|\Z)"
-)
+_LITERAL = rf"\[[^\]]*+\]|\{{(?:{_STRING}|[^}}'\"])*+\}}|{_STRING}|[-+.\w]+"
+_ASSIGNMENT = re.compile(rf"(?:\w+\.)?([\w.]+)\s*=\s*({_LITERAL})[ \t]*(?=[;,\n]|\Z)")
 _COLUMNS = {
     "bus": ["number", "type", "pd", "qd", "gs", "bs", "area", "vm", "va", "base_kv", "zone", "vmax", "vmin"],
     "gen": ["bus", "pg", "qg", "qmax", "qmin", "vg", "mbase", "status", "pmax", "pmin"],

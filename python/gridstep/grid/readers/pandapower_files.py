@@ -66,9 +66,12 @@ def _cell_faults(sheets: dict[str, pd.DataFrame]) -> list[Fault]:
     """Cells that do not fit their column's type. pandapower would read the text "no" as true."""
     faults = []
     for name, column, dtype in sheets.get("dtypes", pd.DataFrame()).itertuples(index=False):
-        if not str(dtype).lower().startswith(("float", "int", "uint", "bool")):
+        if name not in sheets or not str(dtype).lower().startswith(("float", "int", "uint", "bool")):
             continue
-        if name not in sheets or column not in sheets[name]:
+        if column not in sheets[name]:
+            if column == "in_service":  # every grid table has it, so the header is not where it belongs
+                message = "this heading is missing; the first row must hold the names that pandapower wrote"
+                faults.append(Fault(message, row=1, element=name, field=column))
             continue
         cells = sheets[name][column]
         wrong = cells.notna() & pd.to_numeric(cells, errors="coerce").isna()
