@@ -10,17 +10,24 @@ from typing import TYPE_CHECKING, Any
 from gridstep.errors import EngineError, InputError
 
 if TYPE_CHECKING:
+    from gridstep.costs.minimize import minimize_cost
     from gridstep.grid.load import load_grid
     from gridstep.result import Result
+    from gridstep.series.result import SeriesResult, open_series
+    from gridstep.series.run import solve_series
     from gridstep.solver import Solver, solve
 
-__all__ = ["EngineError", "InputError", "Result", "Solver", "load_grid", "solve"]
+__all__ = ["EngineError", "InputError", "Result", "Solver", "load_grid", "minimize_cost", "solve"]
 
 _HOMES = {
     "Result": "gridstep.result",
+    "SeriesResult": "gridstep.series.result",
     "Solver": "gridstep.solver",
     "load_grid": "gridstep.grid.load",
+    "minimize_cost": "gridstep.costs.minimize",
+    "open_series": "gridstep.series.result",
     "solve": "gridstep.solver",
+    "solve_series": "gridstep.series.run",
 }
 
 

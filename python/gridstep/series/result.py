@@ -1,0 +1,162 @@
+"""What a series returns: a view of its folder."""
+
+import json
+import os
+from collections.abc import Sequence
+from dataclasses import asdict, fields, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gridstep.controls.rows import ControlRow
+from gridstep.errors import InputError
+from gridstep.grid.internals import Net
+from gridstep.grid.state import POSITION_COLUMN, State, read_state
+from gridstep.result import Result, Status
+from gridstep.series import inputs
+from gridstep.series.retrofit import Retrofit, find_retrofits
+from gridstep.series.schedule import make_schedule
+from gridstep.series.store import Store
+from gridstep.series.study import Setup, Timeline
+from gridstep.solving.check import net_in
+from gridstep.solving.gridmodel import GridModel
+from gridstep.solving.verdict import solve_state
+
+_WORST_FIRST: Sequence[Status] = ("failed", "infeasible", "solved", "uncongested")
+
+
+class SeriesResult:
+    """The steps that a folder held when it was opened. Tables are read on first use; see docs/series.md."""
+
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
+        self._store = Store(folder)
+        self._chunks = self._store.stored()
+        self.folder: Path = self._store.folder
+        self.title: str = self._store.manifest["title"]
+        self.notes: tuple[str, ...] = tuple(self._store.manifest["notes"])
+        self.options: dict[str, Any] = dict(self._store.manifest["settings"])
+        self.time_steps: range = self._store.steps
+        """The steps that were asked for."""
+        self.complete: bool = self._chunks == self._store.chunks
+
+    def __repr__(self) -> str:
+        counts = ", ".join(f"{count} {status}" for status, count in self.counts.items() if count)
+        done = f"{len(self.steps)} of {len(self.time_steps)} steps"
+        return f"<SeriesResult {self.folder}: {done} ({counts}), {self.curtailed_mwh:.3f} MWh curtailed>"
+
+    def _table(self, name: str) -> pd.DataFrame:
+        return self._store.table(name, self._chunks).to_pandas(coerce_temporal_nanoseconds=True)
+
+    @cached_property
+    def steps(self) -> pd.DataFrame:
+        """A row for each time step."""
+        return self._table("steps")
+
+    @cached_property
+    def setpoints(self) -> pd.DataFrame:
+        """A row for each control in each solved or infeasible step."""
+        return self._table("setpoints")
+
+    @cached_property
+    def binding(self) -> pd.DataFrame:
+        """The limits that the controls were moved for."""
+        return self._table("binding")
+
+    @cached_property
+    def violations(self) -> pd.DataFrame:
+        """The limits that the set points still break."""
+        return self._table("violations")
+
+    @cached_property
+    def controls(self) -> pd.DataFrame:
+        """A row for each control, with every default filled in."""
+        rows = self._store.read(inputs.CONTROLS, inputs.read_controls)
+        return pd.DataFrame(map(asdict, rows), columns=[field.name for field in fields(ControlRow)])
+
+    @property
+    def counts(self) -> dict[str, int]:
+        """The number of steps with each status."""
+        return {status: int((self.steps["status"] == status).sum()) for status in reversed(_WORST_FIRST)}
+
+    @property
+    def status(self) -> Status:
+        """The worst of any step. A series that is not complete has failed."""
+        counts = self.counts
+        return next(status for status in _WORST_FIRST if counts[status]) if self.complete else "failed"
+
+    @property
+    def curtailed_mwh(self) -> float:
+        """Over solved and infeasible steps."""
+        return float((self.steps["curtailed_mw"] * self.steps["hours"]).sum())
+
+    @cached_property
+    def _setup(self) -> Setup:
+        net = self._store.read(inputs.GRID, inputs.read_net)
+        controls = self._store.read(inputs.CONTROLS, inputs.read_controls)
+        # Whoever opens a folder may have no Julia.
+        return replace(inputs.setup_of(net, controls, self._store.manifest["settings"]), engine="embedded")
+
+    @cached_property
+    def _timeline(self) -> Timeline:
+        return self._store.read(inputs.PROFILES, inputs.read_timeline)
+
+    @cached_property
+    def _model(self) -> GridModel:
+        return self._setup.model()
+
+    def _state(self, step: int) -> State:
+        """The injections of a step, and the positions that the steps before it left."""
+        number = int(step) if isinstance(step, int | np.integer) else -1
+        chunk = next((chunk for chunk in self._chunks if number in chunk), None)
+        if chunk is None:
+            raise InputError(f"time step {step!r} is not stored in {self.folder}")
+        net = self._setup.net
+        state = read_state(net) | self._timeline.injections(number)
+        if any(row.element in POSITION_COLUMN for row in self._setup.controls):
+            earlier = self._store.table("setpoints", [chunk]).to_pandas().query(f"step < {number}")
+            for element, index, position in earlier[["element", "index", "position"]].to_numpy():
+                if element in POSITION_COLUMN:
+                    state[element, POSITION_COLUMN[element]][net[element].index.get_loc(index)] = position
+        return state
+
+    def net(self, step: int) -> Net:
+        """A new pandapower net as it stands in one step, before that step's set points."""
+        return inputs.bare_net(net_in(self._model, self._state(step)))
+
+    def solve_step(self, step: int) -> Result:
+        """Solve one step again, on the embedded engine, for all that a single `Result` tells."""
+        return solve_state(self._setup.optimiser(), self._state(step), self._setup.options, check=True)
+
+    def schedule(self) -> pd.DataFrame:
+        """A row for each step, congested or not, and a column for each set point."""
+        return make_schedule(self._model, self._timeline, self._chunks, self.steps, self.setpoints)
+
+    def retrofit(self, sample: int | None = None, seed: int = 0) -> Retrofit:
+        """What each stepwise unit would save if it alone were continuous, from `sample` steps solved again."""
+        return find_retrofits(self._setup, self.steps, self.setpoints, self._state, sample, seed)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The totals and the tables as plain values for JSON, with None in place of NaN."""
+        tables = {
+            name: getattr(self, name).to_json(
+                orient="records", double_precision=15, date_format="iso", date_unit="s"
+            )
+            for name in ("steps", "setpoints", "violations")
+        }
+        return {
+            "status": self.status,
+            "curtailed_mw": float(self.steps["curtailed_mw"].sum()),
+            "curtailed_mwh": self.curtailed_mwh,
+            "counts": self.counts,
+            "folder": str(self.folder),
+            "notes": list(self.notes),
+            **{name: json.loads(text) for name, text in tables.items()},
+        }
+
+
+def open_series(folder: str | os.PathLike[str]) -> SeriesResult:
+    """Open the folder that `solve_series` or `gridstep series` wrote, finished or not."""
+    return SeriesResult(folder)

@@ -1,0 +1,81 @@
+"""Everything that decides the results of a series."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gridstep.controls.rows import ControlRow
+from gridstep.grid.internals import Net
+from gridstep.methods.options import Options
+from gridstep.model.arrays import Floats, Ints
+from gridstep.solving.gridmodel import GridModel
+from gridstep.solving.optimiser import Optimiser
+
+Key = tuple[str, str]
+"""An element table and one of its columns."""
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """Consecutive time steps. Element `i` has the value `values[row, columns[key][i]] * factors[key][i]`."""
+
+    steps: range
+    """The row numbers in the whole of the profiles."""
+    times: NDArray[np.datetime64]
+    """What the source's clock shows, or NaT."""
+    utc_offsets_h: Floats
+    """NaN where the source does not say."""
+    step_hours: float
+    values: Floats
+    columns: dict[Key, Ints]
+    factors: dict[Key, Floats]
+
+    def part(self, steps: range) -> Self:
+        rows = slice(steps.start - self.steps.start, steps.stop - self.steps.start)
+        times, offsets, values = self.times[rows], self.utc_offsets_h[rows], self.values[rows]
+        return replace(self, steps=steps, times=times, utc_offsets_h=offsets, values=values)
+
+    def injections(self, steps: int | range) -> dict[Key, Floats]:
+        """The part of a `State` that the profiles give, for one step or as a batch."""
+        values = self.values[np.asarray(steps) - self.steps.start]
+        return {key: values[..., columns] * self.factors[key] for key, columns in self.columns.items()}
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """What is the same in every step."""
+
+    net: Net
+    controls: tuple[ControlRow, ...]
+    options: Options
+    engine: str
+    contingencies: list[tuple[str, int]] | None
+    outage_limits: dict[str, float] | None
+    apparent_power: bool
+    check: str
+    chunk_steps: int
+
+    def model(self) -> GridModel:
+        return GridModel(self.net, self.controls, self.apparent_power)
+
+    def optimiser(self) -> Optimiser:
+        return Optimiser(self.model(), self.engine, self.contingencies, self.outage_limits)
+
+    def settings(self) -> dict[str, Any]:
+        """All but the net and the controls, as plain values."""
+        others = ("engine", "contingencies", "outage_limits", "apparent_power", "check", "chunk_steps")
+        return vars(self.options) | {name: getattr(self, name) for name in others}
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    setup: Setup
+    timeline: Timeline
+    title: str = ""
+    notes: list[str] = field(default_factory=list)
+
+
+def chunks_of(steps: range, chunk_steps: int) -> list[range]:
+    return [steps[first : first + chunk_steps] for first in range(0, len(steps), chunk_steps)]
