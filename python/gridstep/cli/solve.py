@@ -3,7 +3,7 @@
 import json
 import logging
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -38,6 +38,9 @@ def command(
         Path | None,
         typer.Option("--out", help="Write the set points to CSV or xlsx.", rich_help_panel=_OUTPUT),
     ] = None,
+    report: Annotated[
+        Path | None, typer.Option("--report", help="Write a report as one HTML file.", rich_help_panel=_OUTPUT)
+    ] = None,
     verbose: Annotated[
         bool,
         typer.Option("--verbose", help="Log each step of the method to stderr.", rich_help_panel=_OUTPUT),
@@ -45,6 +48,7 @@ def command(
 ) -> None:
     """Find the cheapest set points that clear a grid, and confirm them with a power flow."""
     o.check_output(out, ".csv", ".xlsx", inputs=(grid, controls))
+    o.check_output(report, ".html", ".htm", inputs=(grid, controls))
     security = o.security_arguments(contingencies, outage_max_loading, outage_min_vm, outage_max_vm)
     if verbose:
         logger = logging.getLogger("gridstep")
@@ -56,7 +60,7 @@ def command(
 
     net = load_grid(grid, time_step, storage=not no_storage)
     table = o.chosen_controls(net, controls, wind=wind, sgens=sgens, steps=steps, taps=taps, shunts=shunts)
-    tuning = {"time_limit": time_limit, "rounding": rounding, "score": score, "gap": gap}
+    tuning: dict[str, Any] = {"time_limit": time_limit, "rounding": rounding, "score": score, "gap": gap}
     result = solve(net, table, method, engine, apparent_power=apparent_power, **security, **tuning)
 
     if as_json:
@@ -69,4 +73,9 @@ def command(
         from gridstep.tables.writer import write_table
 
         write_table(result.setpoints, out)
+    if report:
+        from gridstep.report import write_report
+
+        title = Path(grid).name + ("" if time_step is None else f", time step {time_step}")
+        write_report(result, report, net=net, title=title)
     raise typer.Exit(0 if result.status in ("solved", "uncongested") else 1)

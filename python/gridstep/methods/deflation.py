@@ -6,7 +6,7 @@ from gridstep.errors import InputError
 from gridstep.methods.problem import Dispatch, Problem
 from gridstep.methods.relaxation import relax, settle
 from gridstep.methods.rounding import two_step
-from gridstep.methods.scores import Score, run_trials
+from gridstep.methods.scores import FOLLOW_THE_CANDIDATES, Score, Trials
 from gridstep.model.arrays import Floats
 from gridstep.model.controls import Candidates
 
@@ -16,13 +16,12 @@ _LEAST_DEAD_ENDS = 50
 def _scores(problem: Problem, candidates: Candidates, relaxed: Dispatch, score: Score) -> Floats:
     """[control, slot]: the score of each level of each undecided control. A diverged flow is the worst."""
     controls, slots = np.nonzero(~np.isnan(candidates.levels) & candidates.undecided[:, None])
-    settings = np.tile(relaxed.setting, (len(controls), 1))
-    settings[np.arange(len(controls)), controls] = candidates.levels[controls, slots]
-    rated = [score(run_trials(problem, candidates, relaxed, batch)) for batch in problem.batches(settings)]
-    values = np.concatenate([np.ravel(part) for part in rated]).astype(float)
-    if len(values) != len(settings):
+    parts = zip(*map(problem.batches, (controls, candidates.levels[controls, slots])), strict=True)
+    rated = [np.ravel(score(Trials(problem, candidates, relaxed, *part))) for part in parts]
+    values = np.concatenate(rated).astype(float)
+    if len(values) != len(controls):
         raise InputError(
-            f"the score must return one number for each of {len(settings)} trials, not {len(values)}"
+            f"the score must return a number for each of {len(controls)} trials, not {len(values)}"
         )
     scores = np.full(candidates.levels.shape, -np.inf)
     # Single precision, so that the noise of a power flow does not decide between equal candidates.
@@ -51,7 +50,7 @@ def deflate(problem: Problem, relaxed: Dispatch, score: Score, *, skip: bool = T
         if problem.out_of_time() or (not relaxed.feasible and (not alternatives or dead_ends == patience)):
             return problem.best(*(two_step(problem, point, "down", 1e-4) for point in (relaxed, root)))
         if relaxed.feasible:
-            if scores is None:
+            if scores is None or score in FOLLOW_THE_CANDIDATES:
                 scores = _scores(problem, candidates, relaxed, score)
             control, slot = _worst(candidates, scores)
             problem.record(relaxed, "dropped", control, candidates.levels[control, slot])

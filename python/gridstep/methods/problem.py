@@ -4,9 +4,10 @@ import logging
 import time
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gridstep.engines.protocol import Engine, Linearisation
 from gridstep.methods.linear.rows import Frame
@@ -14,6 +15,7 @@ from gridstep.model.arrays import Floats
 from gridstep.model.controls import Controls
 from gridstep.model.limits import TOLERANCE, Limits
 
+_Item = TypeVar("_Item", bound=np.generic)
 _log = logging.getLogger(__name__)
 
 _VALUES_PER_BATCH = 4_000_000
@@ -74,7 +76,7 @@ class Problem:
 
     @cached_property
     def relaxation_budget(self) -> int:
-        """How many relaxations take about half a second. A count, unlike a clock, gives the same answer twice."""
+        """The relaxations that take about half a second. Unlike a clock, a count repeats exactly."""
         return _WORK // (len(self.limits.lower) * len(self.controls.present) + _WORK_PER_CALL)
 
     def out_of_time(self) -> bool:
@@ -99,7 +101,7 @@ class Problem:
         """How many power flows' quantities fit in memory at once."""
         return max(_VALUES_PER_BATCH // len(self.limits.lower), 1)
 
-    def batches(self, settings: Floats) -> list[Floats]:
+    def batches(self, settings: NDArray[_Item]) -> list[NDArray[_Item]]:
         return [
             settings[first : first + self.batch_size] for first in range(0, len(settings), self.batch_size)
         ]

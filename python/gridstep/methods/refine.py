@@ -15,6 +15,7 @@ from gridstep.methods.linear.rows import Rows
 from gridstep.methods.linear.search import Proposals, list_cheapest, with_highs
 from gridstep.methods.problem import Dispatch, Problem
 from gridstep.methods.relaxation import settle
+from gridstep.methods.response import estimated_merits, respond
 from gridstep.model.arrays import Floats
 from gridstep.model.controls import Candidates
 from gridstep.model.limits import TOLERANCE
@@ -26,8 +27,6 @@ _ROUNDS = 20
 _LARGE_ROUNDS = 4
 """Rounds on a model too large for the tree, once the grid is cleared. Each may take a second."""
 _TRUSTED_POSITIONS = 1.5
-_CORRECTIONS = 3
-_NEARLY_FEASIBLE = 1e-3
 _SETTLED_PER_ROUND = 3
 _WITNESSES_PER_ROUND = 128
 
@@ -85,7 +84,7 @@ class _Refinement:
         self._cheapest = None
         if not len(proposals.z):
             return proposals, True
-        checked = self._check(model, model.settings(proposals.z))
+        checked = self._check(model.settings(proposals.z))
         if len(checked.settings):
             self._keep_best(checked)
             self._witnesses, self._cheapest = self._witnesses.joined(checked), checked.settings[0]
@@ -102,22 +101,24 @@ class _Refinement:
         self.point = self.point if self.best.feasible else point
         return True
 
-    def _check(self, model: LinearModel, settings: Floats) -> _Checked:
-        quantities = self.problem.engine.power_flows(settings)
-        for _ in range(_CORRECTIONS if self._has_continuous else 0):
-            settings = model.corrected(settings, quantities)
+    def _check(self, settings: Floats) -> _Checked:
+        candidates = self.problem.controls.candidates
+        if self._has_continuous:
+            settings, quantities = respond(
+                self.problem, candidates, self.point, settings, candidates.stepwise
+            )
+        else:
             quantities = self.problem.engine.power_flows(settings)
         converged = ~np.isnan(quantities[:, 0])
         return _Checked(settings[converged], quantities[converged])
 
     def _keep_best(self, checked: _Checked) -> None:
-        problem, violations = self.problem, self.problem.limits.violation(checked.quantities)
+        problem = self.problem
         if not self._has_continuous:
+            violations = problem.limits.violation(checked.quantities)
             self.best = problem.best(self.best, problem.pick(checked.settings, violations))
             return
-        # The continuous controls are only nearly right, so a trace of violation rules no setting out.
-        merits = problem.controls.objective(checked.settings)
-        merits += problem.penalty * np.maximum(violations - _NEARLY_FEASIBLE, 0)
+        merits = estimated_merits(problem, *checked)
         stepwise, enough = problem.controls.candidates.stepwise, len(self._settled) + _SETTLED_PER_ROUND
         for i in np.argsort(merits, kind="stable"):
             if len(self._settled) == enough or (

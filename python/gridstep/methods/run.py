@@ -11,6 +11,7 @@ from gridstep.methods.options import Options
 from gridstep.methods.problem import Dispatch, Problem
 from gridstep.methods.refine import refine
 from gridstep.methods.relaxation import relax, settle
+from gridstep.methods.response import escape, relax_thoroughly
 from gridstep.methods.rounding import roundings, two_step
 from gridstep.methods.scores import SCORES
 
@@ -27,7 +28,7 @@ class Outcome:
 
 def run_method(problem: Problem, options: Options, start: Dispatch) -> Outcome:
     """Optimise a congested grid."""
-    relaxed = relax(problem, problem.controls.candidates, start)
+    relaxed = relax_thoroughly(problem, start)
     problem.record(relaxed, "relaxed")
     rounding = options.rounding if options.method == "two-step" else "down"
     rounded = two_step(problem, relaxed, rounding, options.rounding_tolerance)
@@ -40,14 +41,19 @@ def run_method(problem: Problem, options: Options, start: Dispatch) -> Outcome:
         best = roundings(problem, relaxed, options.rounding_tolerance)
     elif options.method == "deflation":
         best = deflate(problem, relaxed, options.score if callable(options.score) else SCORES[options.score])
-    elif options.method == "refine":
-        best = refine(problem, relaxed, rounded, always_highs=True).best
     else:
-        best = auto(problem, relaxed, rounded)
+        if options.method == "refine":
+            best = refine(problem, relaxed, rounded, always_highs=True).best
+        else:
+            best = auto(problem, relaxed, rounded)
         if options.method == "exact":
             best, open_objective = branch_and_bound(problem, relaxed, best, options.gap)
-    if not best.feasible and relaxed.feasible and options.method in ("auto", "refine", "exact"):
-        best = least_violating(problem, relaxed, best)
+        if not best.feasible:
+            best = least_violating(problem, relaxed, best)
+        elif problem.improves(relaxed, best):
+            best = escape(problem, problem.controls.candidates.fixed_at(best.setting), best)
+    if problem.improves(best, relaxed):  # then the relaxation was only a local optimum
+        relaxed = relax(problem, problem.controls.candidates, best, ipopt=False)
     if problem.ipopt:  # an interior point does not resolve the small weights that break ties
         best = problem.best(settle(problem, best, ipopt=False), best)
     problem.record(best, "final")

@@ -1,44 +1,65 @@
 """How deflation rates a candidate level. The candidate with the highest score is dropped."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from gridstep.methods.problem import Dispatch, Problem
-from gridstep.model.arrays import Floats
+from gridstep.methods.response import estimated_merits, respond
+from gridstep.model.arrays import Floats, Ints
 from gridstep.model.controls import Candidates
 
 
-@dataclass(frozen=True, eq=False)
 class Trials:
     """One power flow for each candidate: its control at that level, all others at the relaxed optimum.
 
-    The public fields have one value for each trial. The violations are summed over the grid.
+    Each public attribute has a value for each trial. A violation is squared, and summed over the grid.
     """
 
-    cost: Floats
-    voltage_violation_v2: Floats
-    """Squared, in volts."""
-    loading_violation_kva2: Floats
-    """Squared, in kVA at rated voltage."""
-    _problem: Problem
-    _candidates: Candidates
-    _relaxed: Dispatch
-    _settings: Floats
-    _quantities: Floats
+    def __init__(
+        self, problem: Problem, candidates: Candidates, relaxed: Dispatch, controls: Ints, levels: Floats
+    ) -> None:
+        self._problem, self._candidates, self._relaxed = problem, candidates, relaxed
+        self._held = np.arange(len(relaxed.setting)) == controls[:, None]
+        self._settings = np.where(self._held, levels[:, None], relaxed.setting)
+        self.cost = problem.controls.cost(self._settings)
+
+    @cached_property
+    def _squares(self) -> Floats:
+        limits = self._problem.limits
+        excess = limits.excess(self._problem.engine.power_flows(self._settings))
+        return (np.maximum(excess, 0.0) / limits.weight) ** 2
+
+    @property
+    def voltage_violation_pu2(self) -> Floats:
+        return self._squares @ self._problem.limits.is_voltage
+
+    @property
+    def voltage_violation_v2(self) -> Floats:
+        limits = self._problem.limits
+        return self._squares @ (limits.is_voltage * limits.unit**2)
+
+    @property
+    def loading_violation_percent2(self) -> Floats:
+        return 1e4 * self._squares @ ~self._problem.limits.is_voltage
+
+    @property
+    def loading_violation_kva2(self) -> Floats:
+        """At rated voltage."""
+        limits = self._problem.limits
+        return self._squares @ (~limits.is_voltage * limits.unit**2)
+
+    def _after_response(self, *, stepwise_too: bool) -> Floats:
+        problem, candidates = self._problem, self._candidates
+        held = self._held if stepwise_too else self._held | candidates.stepwise
+        point = problem.linearisation(self._relaxed)
+        if point is None:
+            return np.full(len(held), np.inf)
+        return estimated_merits(problem, *respond(problem, candidates, point, self._settings, held))
 
 
 Score = Callable[[Trials], Floats]
-
-
-def run_trials(problem: Problem, candidates: Candidates, relaxed: Dispatch, settings: Floats) -> Trials:
-    limits, quantities = problem.limits, problem.engine.power_flows(settings)
-    squares = (np.maximum(limits.excess(quantities), 0.0) * (limits.unit / limits.weight)) ** 2
-    voltage, loading = squares @ limits.is_voltage, squares @ ~limits.is_voltage
-    return Trials(
-        problem.controls.cost(settings), voltage, loading, problem, candidates, relaxed, settings, quantities
-    )
 
 
 def paper(trials: Trials) -> Floats:
@@ -46,4 +67,22 @@ def paper(trials: Trials) -> Floats:
     return 1e10 * trials.voltage_violation_v2 + 1e6 * trials.loading_violation_kva2 + 10 * 1e3 * trials.cost
 
 
-SCORES: dict[str, Score] = {"paper": paper}
+def soft(trials: Trials) -> Floats:
+    """The same form, with weights at which a small violation no longer outweighs every cost."""
+    return 1e10 * trials.voltage_violation_pu2 + 1e6 * trials.loading_violation_percent2 + 1e3 * trials.cost
+
+
+def responsive(trials: Trials) -> Floats:
+    """The cost once the continuous controls have responded to the candidate."""
+    return trials._after_response(stepwise_too=False)
+
+
+def lookahead(trials: Trials) -> Floats:
+    """The cost once all other controls have responded, each within the levels that it has left."""
+    return trials._after_response(stepwise_too=True)
+
+
+SCORES: dict[str, Score] = {score.__name__: score for score in (paper, soft, responsive, lookahead)}
+
+FOLLOW_THE_CANDIDATES = (lookahead,)
+"""The scores that a drop can change although the relaxed optimum stays."""

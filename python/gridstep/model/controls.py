@@ -172,5 +172,7 @@ class Controls:
     def retreats(self) -> list[Floats]:
         """Settings to try where a power flow diverges: least feed-in, least demand, and least of both."""
         floor = np.clip(0.0, self.candidates.lower, self.candidates.upper)
-        groups = (self.feeds_in, self.consumes, self.feeds_in | self.consumes)
+        groups = [self.feeds_in, self.consumes]
+        if self.feeds_in.any() and self.consumes.any():
+            groups.append(self.feeds_in | self.consumes)
         return [np.where(group, floor, self.present) for group in groups if group.any()]

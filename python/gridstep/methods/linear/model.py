@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from gridstep.engines.protocol import Linearisation
-from gridstep.methods.linear.rows import Rows, corrected, find_rows
+from gridstep.methods.linear.rows import Rows, find_rows
 from gridstep.methods.linear.simplex import WATCHED, Lp, new_lp
 from gridstep.methods.problem import Problem
 from gridstep.model.arrays import Floats, Ints
@@ -49,33 +49,25 @@ class LinearModel:
         return (settings - self.problem.frame.rest) / self.problem.frame.span
 
     def settings(self, z: Floats) -> Floats:
-        """The settings for a batch of the LP's solutions, each stepwise control exactly on its level."""
+        """The settings for a batch of solutions, each stepwise control exactly on its level."""
         frame, candidates = self.problem.frame, self.candidates
         x = np.clip(frame.rest + z * frame.span, candidates.lower, candidates.upper)
         slots = ((self._levels[:, :-1] + self._levels[:, 1:]) / 2 < x[:, :, None]).sum(axis=2)
         return np.where(candidates.stepwise, self._levels[np.arange(len(self.counts)), slots], x)
 
     def lp(self, overshoot: Floats, *, elastic: bool) -> Lp:
-        """The relaxation, with each limit moved out by its overshoot. Elastic limits may break, at a price."""
+        """The relaxation, each limit moved out by its overshoot. Elastic limits may break, at a price."""
         frame, candidates, rows = self.problem.frame, self.candidates, self.rows
         penalty = rows.length * (self.problem.penalty if elastic else np.inf)
         box = self.scaled(candidates.lower), self.scaled(candidates.upper)
         return new_lp(rows.a, rows.b + overshoot, penalty, frame.weight, *box)
 
     def pessimism(self, settings: Floats, quantities: Floats) -> Floats:
-        """[setting, row]: by how much the model puts each setting nearer the limit than its flow does."""
+        """[setting, row]: how much nearer the limit the model puts a setting than its flow does."""
         rows = self.rows
         actual = (quantities[:, rows.quantity] - rows.limit) * rows.per_quantity
         pessimism: Floats = self.scaled(settings) @ rows.a.T - rows.b - actual
         return pessimism
-
-    def corrected(self, settings: Floats, quantities: Floats) -> Floats:
-        """Move the continuous controls of each setting to where its own power flow says they belong."""
-        problem, candidates = self.problem, self.candidates
-        lower, upper = (
-            np.where(candidates.stepwise, settings, end) for end in (candidates.lower, candidates.upper)
-        )
-        return corrected(problem.frame, self.rows, settings, quantities, lower, upper, problem.penalty)
 
 
 def cuts_at(problem: Problem, point: Linearisation) -> Rows:
