@@ -12,12 +12,22 @@ from gridstep.errors import EngineError, InputError
 if TYPE_CHECKING:
     from gridstep.costs.minimize import minimize_cost
     from gridstep.grid.load import load_grid
+    from gridstep.report import write_report
     from gridstep.result import Result
     from gridstep.series.result import SeriesResult, open_series
     from gridstep.series.run import solve_series
     from gridstep.solver import Solver, solve
 
-__all__ = ["EngineError", "InputError", "Result", "Solver", "load_grid", "minimize_cost", "solve"]
+__all__ = [
+    "EngineError",
+    "InputError",
+    "Result",
+    "Solver",
+    "load_grid",
+    "minimize_cost",
+    "solve",
+    "write_report",
+]
 
 _HOMES = {
     "Result": "gridstep.result",
@@ -28,6 +38,7 @@ _HOMES = {
     "open_series": "gridstep.series.result",
     "solve": "gridstep.solver",
     "solve_series": "gridstep.series.run",
+    "write_report": "gridstep.report",
 }
 
 

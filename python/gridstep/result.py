@@ -77,6 +77,11 @@ class Result:
             return None
         return max(1 - self.relaxed_cost / self.cost, 0.0) if self.cost else 0.0
 
+    def _repr_html_(self) -> str:
+        from gridstep.report.pages import notebook_html
+
+        return notebook_html(self)
+
     def _table(self, name: str) -> pd.DataFrame:
         return pd.DataFrame(self._tables.get(name, ()) or None, columns=list(COLUMNS[name]))
 

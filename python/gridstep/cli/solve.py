@@ -39,7 +39,8 @@ def command(
         typer.Option("--out", help="Write the set points to CSV or xlsx.", rich_help_panel=_OUTPUT),
     ] = None,
     report: Annotated[
-        Path | None, typer.Option("--report", help="Write a report as one HTML file.", rich_help_panel=_OUTPUT)
+        Path | None,
+        typer.Option("--report", help="Write a report as one HTML file.", rich_help_panel=_OUTPUT),
     ] = None,
     verbose: Annotated[
         bool,

@@ -47,6 +47,11 @@ class SeriesResult:
         done = f"{len(self.steps)} of {len(self.time_steps)} steps"
         return f"<SeriesResult {self.folder}: {done} ({counts}), {self.curtailed_mwh:.3f} MWh curtailed>"
 
+    def _repr_html_(self) -> str:
+        from gridstep.report.pages import notebook_html
+
+        return notebook_html(self)
+
     def _table(self, name: str) -> pd.DataFrame:
         return self._store.table(name, self._chunks).to_pandas(coerce_temporal_nanoseconds=True)
 

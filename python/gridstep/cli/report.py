@@ -1,0 +1,32 @@
+"""`gridstep report`"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from gridstep.cli import options as o
+
+
+def command(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A folder that `gridstep series` wrote.")],
+    out: Annotated[
+        Path | None, typer.Option("--out", help="The HTML file. Default: DIR/report.html.")
+    ] = None,
+    title: Annotated[str | None, typer.Option("--title", help="Default: the grid's name.")] = None,
+    retrofit_sample: Annotated[
+        int | None,
+        typer.Option(
+            "--retrofit-sample", min=0, help="Steps to solve again for the retrofit list; 0 leaves it out."
+        ),
+    ] = None,
+) -> None:
+    """Write the HTML report of a stored series."""
+    o.check_output(out, ".html", ".htm")
+
+    from gridstep.report import write_report
+    from gridstep.series.result import open_series
+
+    path = out or folder / "report.html"
+    write_report(open_series(folder), path, title=title, retrofit_sample=retrofit_sample)
+    print(f"Wrote {path}")

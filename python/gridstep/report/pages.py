@@ -1,0 +1,73 @@
+"""The way in: a result as a file, or as a notebook's output."""
+
+import os
+
+import pandapower as pp
+import pandas as pd
+
+from gridstep.errors import Fault, InputError
+from gridstep.files import atomic_write
+from gridstep.grid.internals import Net
+from gridstep.report import series, single
+from gridstep.report.rendering import render
+from gridstep.report.topology import Topology
+from gridstep.result import Result
+from gridstep.series.result import SeriesResult
+
+_PAGE_STYLE = ("summary.css", "page.css", "charts.css")
+
+
+def _topology(net: Net, *tables: pd.DataFrame) -> Topology | None:
+    """The net must have every element that the tables name."""
+    if net is None:
+        return None
+    if not isinstance(net, pp.pandapowerNet):
+        raise InputError(f"net must be the pandapower net that was solved, not {type(net).__name__}")
+    missing = [
+        f"{element} {index}"
+        for table in tables
+        for element, indices in table.groupby("element", sort=False)["index"]
+        for index in indices[~indices.isin(net[element].index)]
+    ]
+    if missing:
+        raise InputError(
+            Fault("is in the result, but not in this net", element=e) for e in dict.fromkeys(missing)
+        )
+    return Topology(net)
+
+
+def write_report(
+    result: Result | SeriesResult,
+    path: str | os.PathLike[str],
+    *,
+    net: Net = None,
+    title: str | None = None,
+    retrofit_sample: int | None = None,
+) -> None:
+    """Write the result of a solve or of a series as one HTML file that works offline.
+
+    `net` is the grid that was solved, and adds its drawing; a series has its own. `title` heads the page.
+    `retrofit_sample` is the number of steps that a series' retrofit list solves again; 0 leaves the list out.
+    """
+    if not isinstance(result, Result | SeriesResult):
+        raise InputError(f"a report is made of a Result or a SeriesResult, not {type(result).__name__}")
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"the report's path must be a file name, not {type(path).__name__}")
+    with atomic_write(path) as scratch:
+        scratch.touch()  # a place that cannot be written is refused before the retrofit list is worked out
+        if isinstance(result, Result):
+            template, default_title = "solve.html", getattr(net, "name", "")
+            view = single.page_view(result, _topology(net, result.limits, result.setpoints))
+        else:
+            template, default_title = "series.html", result.title
+            if net is None and len(result.steps):
+                net = result.net(result.steps["step"].iloc[0])
+            view = series.page_view(result, _topology(net, result.controls, result.binding), retrofit_sample)
+        html = render(template, _PAGE_STYLE, view | {"title": title or default_title or ""})
+        scratch.write_text(html, encoding="utf-8")
+
+
+def notebook_html(result: Result | SeriesResult) -> str:
+    if isinstance(result, Result):
+        return render("solve_cell.html", ("summary.css",), single.summary_view(result))
+    return render("series_cell.html", ("summary.css",), series.summary_view(result))

@@ -1,0 +1,125 @@
+"""What the page of a series shows."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from gridstep.report import single, timecharts, totals, words
+from gridstep.report.answer import Answer
+from gridstep.report.clock import Clock
+from gridstep.report.drawing import Bubble, Drawing, Mark, draw
+from gridstep.report.series_answer import answer, is_priced
+from gridstep.report.topology import Key, Topology
+from gridstep.report.words import Row, amount, full_name
+from gridstep.result import Result
+from gridstep.series.result import SeriesResult
+
+_EMPTY = Answer("warning", "Unfinished", "No step has been calculated yet.", ["Run the series again."], [])
+
+
+def _drawings(
+    topology: Topology, step: Result, units: Sequence[Row], limits: Sequence[Row], positioners: Sequence[Row]
+) -> tuple[Drawing, Drawing]:
+    """Where the limits bind, and where the devices move. `step` says which buses are supplied."""
+    plain = {(r["element"], r["index"]): Mark("ok", full_name(r)) for r in step.limits.to_dict("records")}
+    binding: dict[Key, Mark] = {}
+    for row in limits:
+        title = (
+            f"{full_name(row)}: binds for {words.hours(row['hours'])}, {amount(row['mwh'], 'MWh')} curtailed"
+        )
+        label = words.name(row), words.hours(row["hours"])
+        binding.setdefault((row["element"], row["index"]), Mark("binding", title, label))
+    bubbles = [
+        *(
+            Bubble(
+                (r["element"], r["index"]),
+                r["mwh"],
+                f"{full_name(r)}: {energy} curtailed",
+                (words.name(r), energy),
+            )
+            for r in units
+            for energy in [amount(r["mwh"], "MWh")]
+        ),
+        *(
+            Bubble((r["element"], r["index"]), 0.0, f"{full_name(r)}: {words.count(r['moves'], 'move')}")
+            for r in positioners
+        ),
+    ]
+    return draw(topology, binding | plain | binding), draw(topology, plain, bubbles)
+
+
+def _costs(result: SeriesResult) -> dict[str, Any] | None:
+    """Over the steps that every way clears, so that the figures compare."""
+    solved = result.steps[result.steps["status"] == "solved"]
+    ways = {
+        "two_step_cost": "Rounding to the next step (two-step)",
+        "cost": single.OWN,
+        "relaxed_cost": "Devices without steps (local optimum)",
+    }
+    if result.options["method"] == "two-step":
+        del ways["two_step_cost"]
+    common = solved.dropna(subset=list(ways))
+    rows = [(label, float((common[column] * common["hours"]).sum())) for column, label in ways.items()]
+    if is_priced(result.steps) or not any(mwh for _, mwh in rows):
+        return None
+    unrounded = int(solved["two_step_cost"].isna().sum()) if "two_step_cost" in ways else 0
+    return {"rows": rows, "steps": len(common), "solved": len(solved), "unrounded": unrounded}
+
+
+def _peak(result: SeriesResult, clock: Clock) -> dict[str, Any]:
+    """The cleared step with the most curtailment, or else the worst there is. It is solved again."""
+    steps = result.steps
+    rank = steps["status"].map({"solved": 3, "infeasible": 2, "uncongested": 1, "failed": 0})
+    at = int(np.lexsort((-steps["curtailed_mw"].fillna(0), -rank))[0])
+    stored = steps.iloc[at].to_dict()
+    if stored["status"] == "failed":
+        return {}
+    again = result.solve_step(stored["step"])
+    differs = again.status != stored["status"] or not np.isclose(
+        again.curtailed_mw, stored["curtailed_mw"], 1e-4
+    )
+    return stored | {"moment": clock.moment(clock.times.iloc[at]), "result": again, "differs": differs}
+
+
+def summary_view(result: SeriesResult) -> dict[str, Any]:
+    """The answer and the curtailed units, which a notebook shows too. Nothing is solved again for it."""
+    if not len(result.steps):
+        return {"result": result, "answer": _EMPTY, "clock": None, "units": []}
+    clock = Clock(result.steps)
+    units, limits = totals.by_unit(result, clock), totals.by_limit(result)
+    found = answer(result, clock, units, limits)
+    return {"result": result, "answer": found, "clock": clock, "units": units, "limits": limits}
+
+
+def page_view(result: SeriesResult, topology: Topology | None, retrofit_sample: int | None) -> dict[str, Any]:
+    view, steps = summary_view(result), result.steps
+    if not (topology and view["clock"]):
+        return view
+    clock, units, limits = view["clock"], view["units"], view["limits"]
+    retrofit = None if retrofit_sample == 0 else result.retrofit(retrofit_sample)
+    retrofits = retrofit.table[retrofit.table["saved_mwh"] > 0].to_dict("records") if retrofit else []
+    is_estimate = retrofit is not None and len(retrofit.sampled_steps) < retrofit.eligible_steps
+    peak, positioners = _peak(result, clock), totals.by_positioner(result)
+    is_short = clock.day_count <= 3 and steps["step"].iloc[-1] - steps["step"].iloc[0] < timecharts.MOST_BARS
+    congested = (steps["status"] != "uncongested").any()
+    return view | {
+        "answer": answer(result, clock, units, limits, retrofits, is_estimate),
+        "topology": topology,
+        "names": single.names_in(peak["result"]) if peak else {},
+        "drawings": _drawings(topology, peak["result"], units, limits, positioners)
+        if peak and limits
+        else None,
+        "bars": timecharts.step_bars(steps, clock) if congested and is_short else None,
+        "heat": timecharts.heat_map(steps, clock) if congested and not is_short else None,
+        "periods": [clock.period_name(start) for start in clock.period_starts.unique()],
+        "period_totals": np.sum([unit["periods"] for unit in units], axis=0).tolist(),
+        "positioners": positioners,
+        "retrofit": retrofit,
+        "retrofits": retrofits,
+        "is_estimate": is_estimate,
+        "costs": _costs(result),
+        "spells": totals.uncleared_spells(result, clock),
+        "peak": peak,
+        "panels": single.panels(peak["result"], topology) if peak else [],
+    }

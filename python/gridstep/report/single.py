@@ -1,0 +1,186 @@
+"""What the page of a single solve shows."""
+
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from gridstep.report import words
+from gridstep.report.answer import answer, breach, cost_unit, moves
+from gridstep.report.drawing import Bubble, Drawing, Mark, draw
+from gridstep.report.profile import Profile, voltage_profile
+from gridstep.report.topology import Key, Topology
+from gridstep.report.words import Row, known, reading
+from gridstep.result import Result
+
+OWN = "These set points"
+_LOADINGS_SHOWN = 8
+_LIMIT_WORDS = {
+    "max_vm_pu": "High voltage at",
+    "min_vm_pu": "Low voltage at",
+    "max_loading_percent": "Loading of",
+}
+
+
+class Panel(NamedTuple):
+    """The grid before or after."""
+
+    title: str
+    summary: str
+    drawing: Drawing | None
+    profile: Profile | None
+
+
+def _key(row: Row) -> Key:
+    return row["element"], row["index"]
+
+
+def _in_full(row: Row, value: float, limit: str) -> str:
+    outage = f" without {row['outage']}" if row.get("outage") else ""
+    found = reading(value, row["quantity"]) if known(value) else "no value"
+    return f"{words.full_name(row)}: {found}{outage}, {limit}"
+
+
+def _plain_marks(limits: Sequence[Row], column: str) -> dict[Key, Mark]:
+    return {
+        _key(row): Mark(
+            "ok" if known(row[column]) else "unknown",
+            _in_full(
+                row,
+                row[column],
+                f"limits {row['min']:g} to {row['max']:g}"
+                if known(row["min"])
+                else f"limit {row['max']:g} %",
+            ),
+        )
+        for row in limits
+    }
+
+
+def _marks(plain: dict[Key, Mark], violations: Sequence[Row], binding: Sequence[Row]) -> dict[Key, Mark]:
+    """The worst first."""
+    marks: dict[Key, Mark] = {}
+    states = [breach(row) + (" outage" if row["outage"] else "") for row in violations]
+    for row, state in zip([*violations, *binding], states + ["binding"] * len(binding), strict=True):
+        title = _in_full(row, row["value"], f"limit {reading(row['limit'], row['quantity'])}")
+        label = words.name(row), reading(row["value"], row["quantity"])
+        marks.setdefault(_key(row), Mark(state, title, label))
+    return marks | {key: mark for key, mark in plain.items() if key not in marks}
+
+
+def _bubble(row: Row) -> Bubble:
+    changes = {
+        "p": f"{words.amount(row['curtailed_mw'], 'MW')} curtailed",
+        "q": f"{words.amount(row['q_before_mvar'])} to {words.amount(row['q_mvar'], 'Mvar')}",
+        "position": f"position {row['position_before']:g} to {row['position']:g}",
+    }
+    title = f"{words.full_name(row)}: {', '.join(changes[what] for what in moves(row))}"
+    return Bubble(_key(row), row["curtailed_mw"] if "p" in moves(row) else 0.0, title)
+
+
+def panels(result: Result, topology: Topology | None) -> list[Panel]:
+    moved = [row for row in result.setpoints.to_dict("records") if moves(row)]
+    limits = result.limits.to_dict("records")
+    buses = [row for row in limits if row["element"] == "bus"]
+
+    def panel(
+        title: str, column: str, table: pd.DataFrame, binding: list[Row], moved: Sequence[Row]
+    ) -> Panel:
+        violations, plain = table.to_dict("records"), _plain_marks(limits, column)
+        broken = len({_key(row) for row in violations})
+        summary = f"{words.count(broken, 'limit')} broken" if broken else "all limits hold"
+        if not any(known(row[column]) for row in limits):
+            summary = "the power flow has no solution"
+        elif not broken and result.status != "uncongested" and (column, result.status) != ("value", "solved"):
+            summary = "all limits hold in the intact grid"
+        intact = _marks(
+            plain, *([row for row in rows if not row["outage"]] for rows in (violations, binding))
+        )
+        drawing = topology and draw(topology, _marks(plain, violations, binding), [*map(_bubble, moved)])
+        return Panel(title, summary, drawing, voltage_profile(buses, column, intact, topology))
+
+    if result.status == "uncongested":
+        return [panel("As it stands", "value", result.violations, [], [])]
+    after = {"solved": "After", "infeasible": "Best found", "failed": "Where the calculation stopped"}
+    binding = result.binding.to_dict("records") if result.status == "solved" else []
+    return [
+        panel("Before", "before", result.violations_before, [], []),
+        panel(after[result.status], "value", result.violations, binding, moved),
+    ]
+
+
+def _reason(because_of: str | None, names: dict[str, str]) -> str:
+    """`bus 3 max_vm_pu without line 2`, under the user's names."""
+    if not (match := re.fullmatch(r"(\w+ -?\d+) (\w+)(?: without (.+))?", because_of or "")):
+        return because_of or ""
+    element, limit, outage = match.groups()
+    text = f"{_LIMIT_WORDS.get(limit, limit)} {names.get(element, element)}"
+    return f"{text} if {names.get(outage, outage)} fails" if outage else text
+
+
+def _costs(result: Result) -> list[tuple[str, float]]:
+    costs = {
+        "Rounding to the next step (two-step)": None if result.method == "two-step" else result.two_step_cost,
+        OWN: result.cost,
+        "Devices without steps (local optimum)": result.relaxed_cost,
+        "Branch and bound leaves nothing below": result.unexplored_cost,
+        "Proven lower bound": result.lower_bound,
+    }
+    found = [(label, cost) for label, cost in costs.items() if cost is not None]
+    return found if result.status == "solved" and len(found) > 1 and any(cost for _, cost in found) else []
+
+
+def _loadings(limits: pd.DataFrame) -> list[Row]:
+    branches = limits[limits["element"] != "bus"]
+    use = (branches[["before", "value"]].max(axis=1) / branches["max"]).dropna()
+    rows: list[Row] = branches.loc[use.nlargest(_LOADINGS_SHOWN).index].to_dict("records")
+    return rows
+
+
+def _notable_outages(outages: pd.DataFrame) -> list[Row]:
+    notable = [
+        row
+        for row in outages.to_dict("records")
+        if row["binding"] or not row["secure"] or row["lost_load_mw"] + row["lost_generation_mw"] > 0
+    ]
+    return sorted(notable, key=lambda row: (row["secure"], not row["binding"], -row["lost_load_mw"]))
+
+
+def names_in(result: Result) -> dict[str, str]:
+    """The user's name for each bus and branch, by its table and index."""
+    return {
+        words.tag(row): words.name(row)
+        for table in (result.limits, result.outages)
+        for row in table[["element", "index", "name"]].to_dict("records")
+    }
+
+
+def summary_view(result: Result) -> dict[str, Any]:
+    """The answer and the set points, which a notebook shows too."""
+    names = names_in(result)
+    setpoints = [
+        row | {"moves": moves(row), "reason": _reason(row["because_of"], names)}
+        for row in result.setpoints.to_dict("records")
+    ]
+    return {
+        "result": result,
+        "answer": answer(result),
+        "names": names,
+        "moved": sorted((row for row in setpoints if row["moves"]), key=lambda row: -row["curtailed_mw"]),
+        "unmoved": [row for row in setpoints if not row["moves"]],
+        "mw_digits": words.digits_for(result.setpoints["p_before_mw"].abs().max()) + 1,
+        "cost_unit": cost_unit(result),
+    }
+
+
+def page_view(result: Result, topology: Topology | None) -> dict[str, Any]:
+    tables = ("violations", "violations_before", "binding", "remedies")
+    return summary_view(result) | {
+        **{name: getattr(result, name).to_dict("records") for name in tables},
+        "panels": panels(result, topology),
+        "topology": topology,
+        "costs": _costs(result),
+        "loadings": _loadings(result.limits),
+        "outages": _notable_outages(result.outages),
+    }

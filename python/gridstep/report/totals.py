@@ -1,0 +1,78 @@
+"""A series' tables, summed the ways that the report shows them."""
+
+from typing import Any
+
+import pandas as pd
+
+from gridstep.report.clock import Clock
+from gridstep.report.timecharts import UNCLEARED
+from gridstep.report.words import Row
+from gridstep.series.result import SeriesResult
+
+_DEVICE = ["element", "index", "name"]
+
+
+def _with_energy(table: pd.DataFrame, steps: pd.DataFrame) -> pd.DataFrame:
+    hours = table["step"].map(steps.set_index("step")["hours"])
+    return table.assign(hours=hours, mwh=table["curtailed_mw"] * hours, name=table["name"].fillna(""))
+
+
+def _records(table: pd.DataFrame, *largest_first: str) -> list[dict[str, Any]]:
+    ordered = table.reset_index().sort_values(list(largest_first), ascending=False, kind="stable")
+    return list(ordered.to_dict("records"))
+
+
+def by_unit(result: SeriesResult, clock: Clock) -> list[dict[str, Any]]:
+    """The units that were curtailed: `mwh`, `hours`, and in `periods` the MWh of each period."""
+    cut = _with_energy(result.setpoints[result.setpoints["curtailed_mw"] > 0], result.steps)
+    starts = cut["step"].map(clock.period_starts.set_axis(result.steps["step"]))
+    totals = cut.groupby(_DEVICE)[["mwh", "hours"]].sum()
+    periods = cut.assign(start=starts).pivot_table("mwh", _DEVICE, "start", "sum", fill_value=0.0)
+    periods = periods.reindex(index=totals.index, columns=clock.period_starts.unique(), fill_value=0.0)
+    return _records(totals.assign(periods=periods.to_numpy().tolist()), "mwh")
+
+
+def by_limit(result: SeriesResult) -> list[dict[str, Any]]:
+    """The limits that controls were moved for: for how many `hours`, and the `mwh` curtailed for each."""
+    binding, limit = _with_energy(result.binding, result.steps), [*_DEVICE, "quantity", "limit"]
+    steps = binding.groupby([*limit, "step"]).agg(mwh=("mwh", "sum"), hours=("hours", "first"))
+    totals = steps.groupby(limit).sum()
+    outages = binding.dropna(subset="outage").groupby(limit)["outage"].agg(lambda found: found.mode()[0])
+    return _records(totals.assign(outage=outages.reindex(totals.index).fillna("")), "mwh", "hours")
+
+
+def by_positioner(result: SeriesResult) -> list[dict[str, Any]]:
+    """The taps and shunts that moved."""
+    table = _with_energy(result.setpoints.dropna(subset="position"), result.steps)
+    table = table.assign(travel=(table["position"] - table["position_before"]).abs())
+    totals = (
+        table.assign(moves=table["travel"] > 0)
+        .groupby(_DEVICE)
+        .agg(
+            moves=("moves", "sum"),
+            travel=("travel", "sum"),
+            lowest=("position", "min"),
+            highest=("position", "max"),
+        )
+    )
+    return _records(totals[totals["moves"] > 0], "travel")
+
+
+def uncleared_spells(result: SeriesResult, clock: Clock) -> list[Row]:
+    """Unbroken runs of steps that were not cleared, each with the violation furthest past its limit."""
+    steps = result.steps.assign(time=clock.times)[result.steps["status"].isin(UNCLEARED)]
+    cause = steps["message"].where(steps["status"] == "failed", "")
+    spell = ((steps["step"].diff() != 1) | (cause != cause.shift())).cumsum()
+    spells = steps.groupby(spell).agg(
+        first=("step", "first"),
+        last=("step", "last"),
+        time=("time", "first"),
+        hours=("hours", "sum"),
+        status=("status", "first"),
+        message=("message", "first"),
+    )
+    violations = result.violations.assign(spell=result.violations["step"].map(spell.set_axis(steps["step"])))
+    excess = (violations["value"] / violations["limit"] - 1).abs()
+    worst = violations.loc[excess.sort_values(ascending=False, kind="stable").index].drop_duplicates("spell")
+    worst_of = {row["spell"]: row for row in worst.to_dict("records")}
+    return [row | {"worst": worst_of.get(number)} for number, row in spells.to_dict("index").items()]
