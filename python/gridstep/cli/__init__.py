@@ -6,7 +6,7 @@ from typing import Any
 
 import typer
 
-from gridstep.cli import controls, solve
+from gridstep.cli import controls, opf, report, series, solve
 from gridstep.errors import EngineError, InputError
 
 app = typer.Typer(
@@ -17,7 +17,10 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 app.command("solve")(solve.command)
+app.command("series")(series.command)
+app.command("report")(report.command)
 app.command("controls")(controls.command)
+app.command("opf")(opf.command)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

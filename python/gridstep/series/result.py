@@ -140,7 +140,7 @@ class SeriesResult:
         return make_schedule(self._model, self._timeline, self._chunks, self.steps, self.setpoints)
 
     def retrofit(self, sample: int | None = None, seed: int = 0) -> Retrofit:
-        """What each stepwise unit would save if it alone were continuous, from `sample` steps solved again."""
+        """What each stepwise unit would save if it alone were continuous, judged on `sample` steps."""
         return find_retrofits(self._setup, self.steps, self.setpoints, self._state, sample, seed)
 
     def to_dict(self) -> dict[str, Any]:

@@ -1,0 +1,155 @@
+"""`gridstep series`"""
+
+from __future__ import annotations
+
+import json
+import re
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from gridstep.cli import options as o
+from gridstep.errors import Fault, InputError
+
+if TYPE_CHECKING:
+    from gridstep.series.result import SeriesResult
+
+_REPORT = "report.html"
+_STEPS_SHOWN = 5
+_INTERRUPTED = 130
+
+
+def _series(name: str, help: str, **more: Any) -> Any:
+    return typer.Option(name, help=help, rich_help_panel="Series", **more)
+
+
+def _output(name: str, help: str, **more: Any) -> Any:
+    return typer.Option(name, help=help, rich_help_panel="Output", **more)
+
+
+Out = Annotated[
+    Path, _output("--out", "The folder for the results. The same command resumes in it.", metavar="DIR")
+]
+Setpoints = Annotated[
+    Path | None, _output("--setpoints", "Write a row of set points per step to CSV or xlsx.")
+]
+NoReport = Annotated[bool, _output("--no-report", f"Do not write DIR/{_REPORT}.")]
+Profiles = Annotated[
+    Path | None, _series("--profiles", "A CSV, xlsx or Parquet table. Default: the grid's own.")
+]
+TimeSteps = Annotated[str | None, _series("--time-steps", "Rows A up to, but without, B.", metavar="A:B")]
+StepMinutes = Annotated[float | None, _series("--step-minutes", "A step's length, without time stamps.")]
+Check = Annotated[str, _series("--check", "The steps that runpp confirms: sample, all or none.")]
+ChunkSteps = Annotated[int, _series("--chunk-steps", "Steps per stored chunk. Taps carry over within one.")]
+Workers = Annotated[int | None, _series("--workers", "Local processes. Default: one per core.")]
+Scheduler = Annotated[str | None, _series("--scheduler", "Solve on this Dask cluster.", metavar="ADDRESS")]
+
+
+def _rows(text: str | None) -> slice | None:
+    if text is None:
+        return None
+    if not (match := re.fullmatch(r"\s*([0-9]{1,18})?\s*:\s*([0-9]{1,18})?\s*", text)):
+        raise InputError(Fault(f"{text!r} is not like 0:96, the first row and the end", field="--time-steps"))
+    return slice(*(None if end is None else int(end) for end in match.groups()))
+
+
+def _summary(series: SeriesResult) -> list[str]:
+    steps, asked = series.steps, series.time_steps
+    peak_mw = steps["curtailed_mw"].fillna(0).max()
+    counts = ", ".join(f"{count:,} {status}" for status, count in series.counts.items() if count)
+    lines = [
+        f"{series.title}, time steps {asked.start}:{asked.stop}: {series.status}",
+        f"{len(steps):,} steps: {counts}. runpp gave the verdict on {steps['checked'].sum():,}.",
+        f"Curtailed: {series.curtailed_mwh:,.3f} MWh, at most {peak_mw:,.3f} MW.",
+    ]
+    uncleared = steps[steps["status"].isin(["failed", "infeasible"])].sort_values("status", kind="stable")
+    lines += [
+        f"Step {row.step}, {row.status}: {row.message}" for row in uncleared.head(_STEPS_SHOWN).itertuples()
+    ]
+    if len(uncleared) > _STEPS_SHOWN:
+        lines.append(f"{len(uncleared) - _STEPS_SHOWN:,} more steps were not cleared.")
+    if timed_out := steps["timed_out"].sum():
+        lines.append(f"The time limit ran out in {timed_out:,} steps.")
+    return [*lines, *(f"Note: {note}" for note in series.notes), f"Results: {series.folder}"]
+
+
+def _write_report(series: SeriesResult) -> None:
+    """The results are stored by now, so a report that fails only warns."""
+    path = series.folder / _REPORT
+    try:
+        from gridstep.report import write_report
+
+        print(f"Writing {path} (--no-report skips this)", file=sys.stderr)
+        write_report(series, path)
+    except Exception as error:
+        print(f"gridstep: warning: the results are stored, but the report failed: {error}", file=sys.stderr)
+
+
+def command(
+    grid: o.Grid,
+    out: Out,
+    profiles: Profiles = None,
+    time_steps: TimeSteps = None,
+    step_minutes: StepMinutes = None,
+    check: Check = "sample",
+    chunk_steps: ChunkSteps = 96,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    no_storage: o.NoStorage = False,
+    apparent_power: o.ApparentPower = False,
+    controls: o.ControlsFile = None,
+    wind: o.Wind = False,
+    sgens: o.Sgens = False,
+    steps: o.Steps = None,
+    taps: o.Taps = False,
+    shunts: o.Shunts = False,
+    method: o.Method = "auto",
+    engine: o.Engine = "embedded",
+    time_limit: o.TimeLimit = None,
+    rounding: o.Rounding = "down",
+    score: o.Score = "paper",
+    gap: o.Gap = 1e-4,
+    contingencies: o.Contingencies = None,
+    outage_max_loading: o.OutageLoading = None,
+    outage_min_vm: o.OutageMinVm = None,
+    outage_max_vm: o.OutageMaxVm = None,
+    as_json: o.Json = False,
+    setpoints: Setpoints = None,
+    no_report: NoReport = False,
+) -> None:
+    """Clear every time step of a grid's profiles, and store the results in a folder."""
+    if setpoints and setpoints.parent.resolve() == out.resolve() and not out.exists():
+        o.check_output(Path(setpoints.name), ".csv", ".xlsx")  # its folder is about to be made
+    else:
+        o.check_output(setpoints, ".csv", ".xlsx", inputs=(grid, controls, profiles))
+    arguments: dict[str, Any] = {
+        **o.security_arguments(contingencies, outage_max_loading, outage_min_vm, outage_max_vm),
+        **{"profiles": profiles, "time_steps": _rows(time_steps), "step_minutes": step_minutes},
+        **{"method": method, "engine": engine, "check": check, "apparent_power": apparent_power},
+        **{"time_limit": time_limit, "rounding": rounding, "score": score, "gap": gap},
+        **{"chunk_steps": chunk_steps, "workers": workers, "scheduler": scheduler},
+    }
+    try:
+        from gridstep.grid.load import load_grid
+        from gridstep.series.run import solve_series
+        from gridstep.tables.writer import write_table
+
+        net = load_grid(grid, storage=not no_storage)
+        table = o.chosen_controls(
+            net, controls, wind=wind, sgens=sgens, steps=steps, taps=taps, shunts=shunts
+        )
+        series = solve_series(net, table, out, title=Path(grid).name, **arguments)
+        print(
+            json.dumps(series.to_dict(), allow_nan=False) if as_json else "\n".join(_summary(series)),
+            flush=True,
+        )
+        if setpoints:
+            write_table(series.schedule(), setpoints)
+        if not no_report:
+            _write_report(series)
+    except KeyboardInterrupt:
+        print(f"gridstep: interrupted. Run the same command again to resume in {out}.", file=sys.stderr)
+        raise typer.Exit(_INTERRUPTED) from None
+    raise typer.Exit(0 if series.status in ("solved", "uncongested") else 1)

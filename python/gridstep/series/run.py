@@ -1,0 +1,163 @@
+"""The public way to solve a series."""
+
+import os
+import signal
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+from gridstep.choices import ENGINES
+from gridstep.errors import EngineError, Fault, InputError
+from gridstep.grid.internals import Net
+from gridstep.methods.options import choice_fault
+from gridstep.series.chunk import Carry, ChunkSolver
+from gridstep.series.inputs import bare_net
+from gridstep.series.profile_table import ProfilesTable
+from gridstep.series.progress import progress_bar
+from gridstep.series.result import SeriesResult
+from gridstep.series.store import Store, check_folder, claim
+from gridstep.series.study import Setup, Study
+from gridstep.series.timelines import TimeSteps, make_timeline
+from gridstep.solver import ControlsTable, build_optimiser, method_options
+from gridstep.solving.contingencies import ContingencyList
+
+CHECKS = ("sample", "all", "none")
+RESUME = "The finished steps are stored; run the same command again to resume."
+
+
+def _count_fault(field: str, value: object) -> list[Fault]:
+    is_count = isinstance(value, Integral) and int(value) > 0
+    return [] if is_count else [Fault(f"{value!r} is not a whole number of 1 or more", field=field)]
+
+
+def _worker_faults(workers: int | None, scheduler: str | None) -> list[Fault]:
+    if scheduler is None:
+        return [] if workers is None else _count_fault("workers", workers)
+    if not isinstance(scheduler, str) or not scheduler:
+        return [Fault("must be an address, such as tcp://host:8786", field="scheduler")]
+    return (
+        [] if workers is None else [Fault("a scheduler brings its own; give one of the two", field="workers")]
+    )
+
+
+def solve_series(
+    net: Net,
+    controls: ControlsTable,
+    out: str | os.PathLike[str],
+    *,
+    profiles: ProfilesTable | None = None,
+    time_steps: TimeSteps = None,
+    step_minutes: float | None = None,
+    method: str = "auto",
+    engine: str = "embedded",
+    check: str | bool = "sample",
+    contingencies: ContingencyList = None,
+    outage_limits: Mapping[str, float] | None = None,
+    apparent_power: bool = False,
+    chunk_steps: int = 96,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = True,
+    title: str | None = None,
+    **options: Any,
+) -> SeriesResult:
+    """Solve the time steps of the net's own profiles, or of `profiles`, and store them in the folder `out`.
+
+    If the folder holds part of the same series, only the rest is solved. The net is not changed.
+    docs/series.md describes the arguments; those that `solve` has too mean the same.
+    """
+    chosen = method_options(method, options)
+    check = check if not isinstance(check, bool) else "all" if check else "none"
+    faults = choice_fault("engine", engine, ENGINES) + choice_fault("check", check, CHECKS)
+    faults += _count_fault("chunk_steps", chunk_steps) + _worker_faults(workers, scheduler)
+    if callable(chosen.score):
+        faults.append(Fault("a series stores its options, so it takes a score by name only", field="score"))
+    if not isinstance(out, str | os.PathLike):
+        faults.append(Fault(f"must be the path of a folder, not {type(out).__name__}", field="out"))
+    if faults:
+        raise InputError(faults)
+    folder = Path(out).expanduser()
+    check_folder(folder)
+
+    # On the embedded engine, so that bad input is reported before any Julia has started.
+    proof = build_optimiser(
+        net, controls, contingencies=contingencies, outage_limits=outage_limits, apparent_power=apparent_power
+    )
+    timeline, notes = make_timeline(net, profiles, time_steps, step_minutes)
+    setup = Setup(
+        net=bare_net(net),
+        controls=tuple(proof.model.rows),
+        options=chosen,
+        engine=engine,
+        contingencies=None if contingencies is None else proof.contingencies.elements,
+        outage_limits=dict(outage_limits) if outage_limits else None,
+        apparent_power=bool(apparent_power),
+        check=check,
+        chunk_steps=int(chunk_steps),
+    )
+    study = Study(setup, timeline, str(title or net.get("name") or ""), [*proof.model.notes(), *notes])
+    with claim(folder, study) as store:
+        try:
+            _fill(store, study, workers, scheduler, progress)
+        except EngineError as error:
+            raise EngineError(f"{error}. {RESUME}") from error
+    return SeriesResult(folder)
+
+
+@contextmanager
+def _watching_for_ctrl_c() -> Iterator[Callable[[], None]]:
+    """Yield a function that raises once Ctrl-C was pressed.
+
+    Native solvers can turn the KeyboardInterrupt into a failure of their own, which must not be stored.
+    """
+    pressed = threading.Event()
+
+    def raise_if_pressed() -> None:
+        if pressed.is_set():
+            raise KeyboardInterrupt
+
+    def handle(*_: object) -> None:
+        pressed.set()
+        raise KeyboardInterrupt
+
+    with ExitStack() as stack:
+        is_main = threading.current_thread() is threading.main_thread()
+        if is_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+            stack.callback(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, handle))
+        yield raise_if_pressed
+
+
+def _cores() -> int:
+    from dask.system import CPU_COUNT  # it knows a container's quota
+
+    return int(CPU_COUNT)
+
+
+def _fill(store: Store, study: Study, workers: int | None, scheduler: str | None, progress: bool) -> None:
+    """Solve and store the chunks that the folder lacks."""
+    if not (chunks := store.pending()):
+        return
+    total, workers = len(store.steps), min(workers or _cores(), len(chunks))
+    with ExitStack() as stack:
+        raise_if_interrupted = stack.enter_context(_watching_for_ctrl_c())
+        advance = stack.enter_context(progress_bar(total, total - sum(map(len, chunks)), progress))
+        if scheduler is None and workers == 1:
+            solver = ChunkSolver(study.setup)
+            solved = ((chunk, solver.solve(study.timeline.part(chunk), Carry()).tables) for chunk in chunks)
+        else:
+            from gridstep.series.cluster import connect
+
+            solved = stack.enter_context(connect(study, workers, scheduler)).solve(chunks)
+        for chunk, tables in solved:
+            raise_if_interrupted()
+            try:
+                store.write(chunk, tables)
+            except InputError as error:
+                raise InputError(
+                    replace(f, message=f"{f.message}. {RESUME}") for f in error.faults
+                ) from error
+            advance(len(chunk))
