@@ -70,7 +70,10 @@ class Nlp:
         self._solvers: dict[int, Any] = {}
 
         flows = self._branch_flows()
-        balances, limits = self._power_balance(flows), ca.vertcat(self._branch_limits(flows), self._angle_limits())
+        balances, limits = (
+            self._power_balance(flows),
+            ca.vertcat(self._branch_limits(flows), self._angle_limits()),
+        )
         self._constraints = ca.vertcat(balances, limits)
         self._lower = np.concatenate([np.zeros(balances.numel()), np.full(limits.numel(), -np.inf)])
 
@@ -160,8 +163,8 @@ class Nlp:
     ) -> Optimum:
         network, kind = self._network, self._network.bus_kind
         polynomial = np.zeros((len(x), 0)) if objective.polynomial is None else objective.polynomial
-        # Without a weight, nothing would keep `up` and `down` from growing together.
-        rest = np.where(objective.weight > 0, objective.rest, candidates.lower)
+        # Without a weight nothing would keep `up` and `down` from growing together, so `up` takes any sign.
+        rest, split = objective.rest, objective.weight > 0
         holds_vm, holds_va = np.isin(kind, [SLACK, PV]), np.isin(kind, [SLACK, ANGLE])
 
         def variables(vm: Floats, va: Floats | float, above: Floats, below: Floats) -> Floats:
@@ -169,7 +172,8 @@ class Nlp:
                 np.where(holds_vm, np.abs(point.v_set), vm),
                 np.where(holds_va, np.angle(point.v_set), va),
             )
-            return np.concatenate([*voltage, np.maximum(above - rest, 0), np.maximum(rest - below, 0)])
+            up = np.where(split, np.maximum(above - rest, 0), above - rest)
+            return np.concatenate([*voltage, up, np.where(split, np.maximum(rest - below, 0), 0)])
 
         solver = self._solver(polynomial.shape[1])
         data = (point.demand.real, point.demand.imag, point.generation, point.gain.real, point.gain.imag)
