@@ -5,11 +5,11 @@ import uuid
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from importlib.metadata import version
 
 import pyarrow as pa
-from distributed import Client, Future, KilledWorker, wait
+from distributed import Client, Future, KilledWorker
 
 from gridstep.errors import EngineError, Fault, InputError
 from gridstep.series.chunk import Carry, Records, Solved
@@ -19,7 +19,8 @@ from gridstep.series.study import Study
 from gridstep.series.warmup import compile_kernels
 from gridstep.series.worker import pack, solve_steps
 
-_POLL_S = 0.5
+_POLL_S = 0.02
+_WATCH_S = 0.5
 _CONNECT_S = 10
 _PATIENCE_S = 30
 _TASKS_PER_WORKER = 3
@@ -51,18 +52,23 @@ class Runner:
             self._last_seen_workers = None
         return count
 
-    def _finished(self, futures: list[Future]) -> list[Future]:
-        with suppress(TimeoutError):
-            wait(futures, _POLL_S, return_when="FIRST_COMPLETED")
-        return [future for future in futures if future.done()]
+    @staticmethod
+    def _finished(futures: list[Future]) -> list[Future]:
+        """`distributed.wait` would need this client to replace the user's as the default one."""
+        deadline = time.monotonic() + _WATCH_S
+        while not (done := [future for future in futures if future.done()]) and time.monotonic() < deadline:
+            time.sleep(_POLL_S)
+        return done
 
     def _outcome(self, future: Future) -> Solved | None:
         """Wait for a task. None if it keeps killing its worker."""
         # A result can die with its worker before it is fetched, so the workers need watching till then.
+        timeout_s = _WATCH_S
         while True:
             try:
-                solved: Solved = future.result(_POLL_S)
+                solved: Solved = future.result(timeout_s)
             except TimeoutError:
+                timeout_s *= 1.5  # it covers the transfer too, which may be slow
                 self._worker_count()
             except KilledWorker:
                 return None

@@ -122,7 +122,10 @@ def check_folder(folder: Path) -> None:
     if folder.exists() and not folder.is_dir():
         raise _refusal(folder, "is a file; a series needs a folder")
     # The manifest is looked for last: a run that starts at this moment writes it before all else.
-    if any(not entry.name.startswith(".") for entry in folder.glob("*")) and not (folder / MANIFEST).exists():
+    is_used = any(not entry.name.startswith(".") for entry in folder.glob("*"))
+    if (folder / MANIFEST).exists():
+        _read_manifest(folder)
+    elif is_used:
         raise _refusal(folder, "is not empty and holds no series; name a new or empty folder")
 
 
