@@ -29,6 +29,10 @@ def command(
     rounding: o.Rounding = "down",
     score: o.Score = "paper",
     gap: o.Gap = 1e-4,
+    lower_bound: Annotated[
+        bool,
+        typer.Option("--lower-bound", help="Prove a cost that no set points beat.", rich_help_panel="Method"),
+    ] = False,
     contingencies: o.Contingencies = None,
     outage_max_loading: o.OutageLoading = None,
     outage_min_vm: o.OutageMinVm = None,
@@ -62,6 +66,7 @@ def command(
     net = load_grid(grid, time_step, storage=not no_storage)
     table = o.chosen_controls(net, controls, wind=wind, sgens=sgens, steps=steps, taps=taps, shunts=shunts)
     tuning: dict[str, Any] = {"time_limit": time_limit, "rounding": rounding, "score": score, "gap": gap}
+    tuning["lower_bound"] = lower_bound
     result = solve(net, table, method, engine, apparent_power=apparent_power, **security, **tuning)
 
     if as_json:

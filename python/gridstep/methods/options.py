@@ -22,6 +22,7 @@ class Options:
     score: str | Score = "paper"
     gap: float = 1e-4
     relaxation: str = "auto"
+    lower_bound: bool = False
 
     def __post_init__(self) -> None:
         faults = choice_fault("method", self.method, METHODS) + choice_fault(
@@ -36,5 +37,7 @@ class Options:
                 None,
             ):
                 faults.append(Fault(f"{value!r} is not a number of 0 or more", field=name))
+        if self.lower_bound not in (True, False):
+            faults.append(Fault(f"{self.lower_bound!r} is neither True nor False", field="lower_bound"))
         if faults:
             raise InputError(faults)

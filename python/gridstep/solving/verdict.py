@@ -142,6 +142,13 @@ def solve_state(
     if run.problem.timed_out:
         notes.append("The time limit ran out, so better set points may exist.")
 
+    proven = None
+    if options.lower_bound and status != "failed":
+        from gridstep.bounds.prove import lower_bound
+
+        proven, remarks = lower_bound(optimiser, run, status != "infeasible", options.gap)
+        notes += remarks
+
     def cost_of(dispatch: Dispatch | None) -> float | None:
         if status == "uncongested":
             return 0.0
@@ -159,6 +166,7 @@ def solve_state(
         relaxed_cost=cost_of(outcome and outcome.relaxed),
         two_step_cost=cost_of(outcome and outcome.rounded),
         unexplored_cost=unexplored,
+        lower_bound=proven,
         relaxation_feasible=None
         if run.error
         else status != "infeasible"
