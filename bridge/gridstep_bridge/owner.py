@@ -17,7 +17,7 @@ T = TypeVar("T")
 
 _STACK_BYTES = 64 << 20
 """Julia's compiler recurses deeply, and on some systems a new thread gets half a megabyte."""
-_KNOCK_EVERY_S = 0.05
+_FIRST_PATIENCE_S, _LAST_PATIENCE_S = 1e-4, 0.05
 
 
 class Owner:
@@ -104,7 +104,9 @@ class MainThread(Owner):
             )
         future: Future[T] = Future()
         self._jobs.put((job, future))
+        patience_s = _FIRST_PATIENCE_S
         while not future.done():  # a knock is lost if it comes just before the main thread blocks
             signal.pthread_kill(self._thread.ident or 0, self._knock)
-            wait([future], _KNOCK_EVERY_S)
+            wait([future], patience_s)
+            patience_s = min(2 * patience_s, _LAST_PATIENCE_S)
         return future.result()

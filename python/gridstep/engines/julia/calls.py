@@ -1,6 +1,7 @@
 """Calls into Julia whose failures are gridstep's own error."""
 
-from typing import Any
+import weakref
+from typing import Any, NoReturn
 
 from gridstep.errors import EngineError
 from gridstep_bridge import runtime
@@ -18,3 +19,17 @@ def call(function: str, *arguments: Argument) -> Any:
 def include(file: str) -> None:
     """As `gridstep_bridge.runtime.include`."""
     call("include_once", file)
+
+
+class Kept:
+    """What a Julia function has built and keeps, for as long as this object lives."""
+
+    def __init__(self, builder: str, *arguments: Argument) -> None:
+        self.handle: int = call(builder, *arguments)
+        weakref.finalize(self, runtime.release, self.handle)
+
+    def call(self, function: str, *arguments: Argument) -> Any:
+        return call(function, self.handle, *arguments)
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("the julia engine lives in one process and cannot be copied; build another one")
