@@ -2,13 +2,14 @@
 
 import copy
 import itertools
-from importlib.util import find_spec
 from typing import NamedTuple
 
 import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
+
+from julia_stack import needs_julia
 
 STEPS = "0/30/60/100"
 _EMPTY = pp.create_empty_network()
@@ -145,13 +146,7 @@ def brute_force(net, devices=None, outages=()):
     return None
 
 
-ENGINES = [
-    "embedded",
-    pytest.param(
-        "julia",
-        marks=[pytest.mark.slow, pytest.mark.skipif(not find_spec("juliacall"), reason="needs juliacall")],
-    ),
-]
+ENGINES = ["embedded", pytest.param("julia", marks=[pytest.mark.slow, needs_julia])]
 
 
 def add_trafo3w(net, hv_bus, mv_bus, lv_bus, **more):
@@ -226,3 +221,20 @@ def assert_optimal(net, result, devices=None, outages=()):
     assert result.cost == pytest.approx(best.cost, abs=1e-6)
     assert (result.setpoints.position - result.setpoints.position_before).abs().sum() == best.moves
     return best
+
+
+def largest_feasible(net, set_share, outages=(), halvings=12):
+    """Bisect for the largest share from 0 to 1 at which `set_share(net, share)` clears the grid; NaN if none."""
+    trial, tables = copy.deepcopy(net), ("sgen", "gen", "load", "storage")
+
+    def clears(share):
+        trial.update({element: net[element].copy() for element in tables})
+        set_share(trial, share)
+        return within_limits(trial, outages)
+
+    if clears(1.0) or not clears(0.0):
+        return 1.0 if clears(1.0) else np.nan
+    low, high = 0.0, 1.0
+    for _ in range(halvings):
+        low, high = ((low + high) / 2, high) if clears((low + high) / 2) else (low, (low + high) / 2)
+    return (low + high) / 2

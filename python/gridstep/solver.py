@@ -1,15 +1,18 @@
 """The public way in: solve once, or keep the model for many time steps."""
 
+import copy
 import os
 import threading
 from collections.abc import Iterable, Mapping
 from dataclasses import fields
 from typing import Any
 
+import numpy as np
 import pandapower as pp
 import pandas as pd
 
 from gridstep.controls.table import read_controls
+from gridstep.controls.tap_data import shared_table_faults
 from gridstep.engines.choice import engine_factory
 from gridstep.errors import Fault, InputError
 from gridstep.grid.internals import Net
@@ -35,8 +38,10 @@ def _require_net(net: object) -> None:
 
 def _kept(contingencies: ContingencyList) -> ContingencyList:
     """A list that can be read again for a rebuilt model, whatever the caller does with theirs."""
-    is_list = isinstance(contingencies, Iterable) and not isinstance(contingencies, str)
-    return list(contingencies or ()) if is_list else contingencies  # type: ignore[arg-type]
+    if isinstance(contingencies, str) or not isinstance(contingencies, Iterable):
+        return contingencies
+    items: Iterable[Any] = contingencies
+    return [tuple(item) if isinstance(item, list | np.ndarray) else item for item in items]
 
 
 def method_options(method: str, options: Mapping[str, Any]) -> Options:
@@ -62,6 +67,7 @@ def build_optimiser(
     faults = validate_grid(net)
     try:
         rows = read_controls(controls, net)
+        faults = faults or shared_table_faults(rows, net)
     except InputError as error:
         faults += error.faults
     if faults:
@@ -91,18 +97,19 @@ class Solver:
     ) -> None:
         engine_factory(engine)
         self._controls = controls.copy() if isinstance(controls, pd.DataFrame) else controls
-        self._engine, self._apparent_power, self._outage_limits = engine, apparent_power, outage_limits
+        self._engine, self._apparent_power = engine, apparent_power
+        self._outage_limits = copy.copy(outage_limits)
         self._contingencies = self._secured = _kept(contingencies)
-        self._optimiser = self._build(net)
+        self._optimiser = self._build(net, self._secured)
         self._first_state: State = read_state(net)
         self._lock = threading.Lock()
 
-    def _build(self, net: Net) -> Optimiser:
+    def _build(self, net: Net, contingencies: ContingencyList) -> Optimiser:
         return build_optimiser(
             net,
             self._controls,
             self._engine,
-            contingencies=self._secured,
+            contingencies=contingencies,
             outage_limits=self._outage_limits,
             apparent_power=self._apparent_power,
         )
@@ -124,15 +131,16 @@ class Solver:
         chosen = method_options(method, options)
         with self._lock:
             state, notes = self._first_state, []
+            wanted = self._contingencies if contingencies is None else _kept(contingencies)
             if net is not None:
                 _require_net(net)
                 state = read_state(net)
                 if change := self._optimiser.model.change_in(net, state):
-                    self._optimiser, self._first_state = self._build(net), state
+                    self._optimiser = self._build(net, wanted)
+                    self._first_state, self._secured = state, wanted
                     notes.append(
                         f"The net differs from the solver's in {change}, so the model was built anew."
                     )
-            wanted = self._contingencies if contingencies is None else _kept(contingencies)
             if wanted != self._secured:
                 self._optimiser.secure_against(wanted, self._outage_limits)
                 self._secured = wanted

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.interpolate import PPoly
 
 from gridstep.errors import Fault, InputError
@@ -55,12 +56,20 @@ def write_changes(net: Any, changes: Iterable[Change]) -> None:
     if missing:
         raise InputError(Fault("is not in this net", element=element) for element in dict.fromkeys(missing))
     for (element, column, _, values), rows in placed:
-        table = net[element]
-        if isinstance(values, list):
-            new = table[column].to_numpy(object, copy=True) if column in table else np.full(len(table), None)
-        elif table[column].dtype.kind in "iu" and (values == np.round(values)).all():
-            new = table[column].to_numpy(copy=True)
-        else:
-            new = table[column].to_numpy(float, na_value=np.nan, copy=True)
-        new[rows] = values
-        table[column] = new
+        net[element][column] = _with_values(net[element], column, rows, values)
+
+
+def _with_values(table: pd.DataFrame, column: str, rows: Ints, values: Floats | list[str]) -> Any:
+    """The column with new values in some rows. It keeps its type if that holds them exactly."""
+    is_text = isinstance(values, list)
+    old = table[column] if column in table else pd.Series(None, table.index, object if is_text else float)
+    new = old.to_numpy(object, copy=True) if is_text else old.to_numpy(float, na_value=np.nan, copy=True)
+    new[rows] = values
+    if isinstance(values, list):
+        keeps_type = isinstance(old.dtype, pd.StringDtype)
+    else:
+        is_whole = old.dtype.kind in "iu" and (values == np.round(values)).all()
+        keeps_type = isinstance(old.dtype, pd.Float64Dtype) or (
+            is_whole and (old.dtype.kind == "i" or (values >= 0).all())
+        )
+    return pd.array(new, old.dtype) if keeps_type else new

@@ -7,6 +7,7 @@ import pandas as pd
 
 from gridstep.controls.parts import Change, WiringDraft
 from gridstep.controls.rows import POSITIONERS, ControlRow
+from gridstep.controls.tap_data import RATIO, changer_types
 from gridstep.errors import Fault, InputError
 from gridstep.grid.columns import numbers
 from gridstep.grid.internals import Internals, Net
@@ -15,38 +16,27 @@ from gridstep.model.arrays import Complexes, Floats
 from gridstep.model.controls import Candidates
 from gridstep.model.curves import through_positions
 
-_RATIO = "Ratio"
+
+def _step_table(net: Net, index: int) -> pd.DataFrame | None:
+    shunt = net.shunt.loc[index]
+    if pd.isna(shunt.get("step_dependency_table")) or not shunt["step_dependency_table"]:
+        return None
+    table = net.shunt_characteristic_table
+    table = table[table["id_characteristic"] == shunt["id_characteristic_table"]]
+    return table.drop_duplicates("step").set_index("step")
 
 
-def _changer_types(table: pd.DataFrame) -> list[str]:
-    given = table["tap_changer_type"].tolist() if "tap_changer_type" in table.columns else [None] * len(table)
-    return [kind if isinstance(kind, str) and kind not in ("None", "nan") else "" for kind in given]
-
-
-def untyped_changers(rows: Sequence[ControlRow], net: Net) -> list[Change]:
-    """The changes that make ratio changers of the controlled transformers whose type is empty.
-
-    `runpp` ignores the position of such a transformer, and all of SimBench's are such.
-    """
-    changes = []
-    for element in ("trafo", "trafo3w"):
-        if controlled := {row.index for row in rows if row.element == element}:
-            kinds = zip(net[element].index, _changer_types(net[element]), strict=True)
-            if empty := [index for index, kind in kinds if index in controlled and not kind]:
-                changes.append(Change(element, "tap_changer_type", np.array(empty), [_RATIO] * len(empty)))
-    return changes
+def lowest_step(net: Net, index: int) -> float:
+    """`runpp` drops a shunt whose table lacks its step, and then mixes up the other shunts."""
+    table = _step_table(net, index)
+    return float(table is not None and 0 not in table.index and len(net.shunt) > 1)
 
 
 def _shunt_admittances(net: Net, index: int, steps: Floats) -> Complexes:
     """In MVA at 1 pu."""
     shunt = net.shunt.loc[index]
     power = steps * complex(shunt["p_mw"], -shunt["q_mvar"])
-    if pd.notna(shunt.get("step_dependency_table")) and shunt["step_dependency_table"]:
-        table = net.shunt_characteristic_table
-        table = table[table["id_characteristic"] == shunt["id_characteristic_table"]].set_index("step")
-        if missing := [f"{step:g}" for step in steps if step and step not in table.index]:
-            message = f"shunt_characteristic_table has no row for step {', '.join(missing)}"
-            raise InputError(Fault(message, element=f"shunt {index}"))
+    if (table := _step_table(net, index)) is not None:
         table = table.reindex(steps)
         power = numbers(table, "p_mw", 0.0) - 1j * numbers(table, "q_mvar", 0.0)
     bus_kv = net.bus.at[shunt["bus"], "vn_kv"]
@@ -74,7 +64,7 @@ class Positioners:
         self._lowest, self._highest = self._range(net)
 
         state = read_state(net)
-        positions = self._positions(state)
+        positions = self._checked_positions(state)
         self._offset = positions - positions[self.owners][self.control_of]
         self._signature = self._signature_of(state), self._types_of(net)
         self._lower, self._upper = np.full(len(self.owners), -np.inf), np.full(len(self.owners), np.inf)
@@ -98,9 +88,11 @@ class Positioners:
 
     def _range(self, net: Net) -> tuple[Floats, Floats]:
         is_shunt = np.array([row.element == "shunt" for row in self.rows], bool)
-        one_end = self._values(net, "tap_min", 0.0)
-        other_end = np.where(is_shunt, self._values(net, "max_step", 0.0), self._values(net, "tap_max", 0.0))
-        return np.minimum(one_end, other_end), np.maximum(one_end, other_end)
+        lowest = self._values(net, "tap_min", 0.0)
+        lowest[is_shunt] = [lowest_step(net, row.index) for row in self.rows if row.element == "shunt"]
+        return lowest, np.where(
+            is_shunt, self._values(net, "max_step", 0.0), self._values(net, "tap_max", 0.0)
+        )
 
     def _wire_taps(
         self, internals: Internals, draft: WiringDraft, controls: list[int], base_mva: float
@@ -135,9 +127,9 @@ class Positioners:
         for i, row in enumerate(self.rows):
             if row.element == "shunt" and net.shunt.at[row.index, "in_service"]:
                 if (bus := internals.nodes([net.shunt.at[row.index, "bus"]])[0]) >= 0:
-                    steps = np.arange(self._highest[i] + 1)
+                    steps = np.arange(self._lowest[i], self._highest[i] + 1)
                     admittances = _shunt_admittances(net, row.index, steps) / base_mva
-                    self.switched_shunt[bus] += admittances[int(net.shunt.at[row.index, "step"])]
+                    self.switched_shunt[bus] += admittances[steps == net.shunt.at[row.index, "step"]].sum()
                     first = draft.add_curves(through_positions(steps, admittances[:, None]))
                     draft.shunts.append((bus, controls[self.control_of[i]], first))
                     self._live[self.control_of[i]] = True
@@ -157,10 +149,10 @@ class Positioners:
         return np.concatenate(list(columns.values()))
 
     def _types_of(self, net: Net) -> dict[str, list[str]]:
-        types = {element: _changer_types(net[element]) for element in ("trafo", "trafo3w")}
+        types = {element: changer_types(net[element]) for element in ("trafo", "trafo3w")}
         for row, at in zip(self.rows, self._table_rows, strict=True):
             if row.element in types:
-                types[row.element][at] = types[row.element][at] or _RATIO
+                types[row.element][at] = types[row.element][at] or RATIO
         return types
 
     def fit(self, net: Net, state: State) -> bool:
@@ -171,7 +163,7 @@ class Positioners:
             and self._types_of(net) == types
         )
 
-    def present(self, state: State) -> Floats:
+    def _checked_positions(self, state: State) -> Floats:
         positions = self._positions(state)
         wrong = (positions < self._lowest) | (positions > self._highest) | (positions != np.round(positions))
         if wrong.any():
@@ -183,7 +175,10 @@ class Positioners:
                 )
                 for i in np.flatnonzero(wrong).tolist()
             )
-        present: Floats = positions[self.owners]
+        return positions
+
+    def present(self, state: State) -> Floats:
+        present: Floats = self._checked_positions(state)[self.owners]
         return present
 
     def candidates(self, state: State) -> Candidates:

@@ -22,23 +22,34 @@ from pandapower.pf.run_dc_pf import _run_dc_pf
 from pandapower.pypower import idx_brch, idx_bus, idx_gen
 from pandapower.pypower.makeYbus import branch_vectors
 
-from gridstep.errors import InputError
+from gridstep.errors import Fault, InputError
 from gridstep.model.arrays import Complexes, Floats, Ints
 
 Net = Any
 """A `pandapowerNet`."""
 
 _NOT_FOR_THE_POWER_FLOW = ("profiles", "loadcases", "controller", "output_writer")
+_HOW_IT_IS_SOLVED = ("algorithm", "tolerance_mva", "only_v_results", "recycle", "init_results")
+"""Of `user_pf_options`, those that leave the equations alone and could only blur or break the verdict."""
+
+COLLAPSED_PU = 0.5
+"""A power flow with a voltage below this has found the lower branch of the voltage curve."""
 
 
 def working_copy(net: Net) -> Net:
     """A copy that a power flow may write to, without the profiles and results that make `deepcopy` slow."""
     own = copy.copy(net)
     for name, table in net.items():
-        if isinstance(table, pd.DataFrame) and len(table) and name not in _NOT_FOR_THE_POWER_FLOW:
-            own[name] = table.iloc[:0].copy() if name.startswith("res_") else table.copy()
-        elif name.startswith("res_") or name in ("gen", "_pd2ppc_lookups", "user_pf_options"):
-            own[name] = copy.copy(table)
+        if name.startswith("res_") and isinstance(table, pd.DataFrame):
+            own[name] = table.iloc[:0].copy() if len(table) else table.copy()
+        elif isinstance(table, pd.DataFrame) and not name.startswith(("_", *_NOT_FOR_THE_POWER_FLOW)):
+            own[name] = table.copy()  # an empty one too: the user may add rows to theirs in place
+    own["_pd2ppc_lookups"] = copy.copy(net.get("_pd2ppc_lookups"))
+    own["user_pf_options"] = {
+        name: value
+        for name, value in (net.get("user_pf_options") or {}).items()
+        if name not in _HOW_IT_IS_SOLVED and not (isinstance(value, str) and value == "results")
+    }
     return own
 
 
@@ -63,7 +74,7 @@ def run_power_flow(net: Net) -> bool:
             pp.runpp(net, calculate_voltage_angles=True, numba=False, lightsim2grid=False)
     except pp.LoadflowNotConverged:
         return False
-    except (UserWarning, ValueError, KeyError, IndexError, FloatingPointError, NotImplementedError) as error:
+    except Exception as error:  # pandapower refuses data with anything from UserWarning to TypeError
         raise InputError(f"pandapower cannot run a power flow on this grid: {error}") from error
     return True
 
@@ -86,6 +97,8 @@ class Internals:
     branches: dict[str, Ints]
     """Per element table: [row, winding] → branch, or -1 where it is dead."""
     trafos_limit_power: bool
+    holds_angles: bool
+    """False if the net turns `calculate_voltage_angles` off, which puts every slack at 0°."""
     _net: Net
     _ppc: dict[str, Any]
 
@@ -117,17 +130,20 @@ def _admittances(branch: Floats, base_mva: float) -> Complexes:
 
 def _unloaded_angles(ppci: dict[str, Any]) -> Floats:
     """The angles that the slacks and the transformers' shifts alone give, in radians."""
-    bus, gen = ppci["bus"].copy(), ppci["gen"].copy()
+    bus, gen, branch = ppci["bus"].copy(), ppci["gen"].copy(), ppci["branch"].copy()
+    branch[branch[:, idx_brch.BR_X] == 0, idx_brch.BR_X] = 1.0  # the DC power flow divides by it
     bus[:, [idx_bus.PD, idx_bus.GS]] = gen[:, idx_gen.PG] = 0
-    solved = _run_dc_pf({**ppci, "bus": bus, "gen": gen, "branch": ppci["branch"].copy()})
+    solved = _run_dc_pf({**ppci, "bus": bus, "gen": gen, "branch": branch})
     angles: Floats = np.deg2rad(np.nan_to_num(solved["bus"][:, idx_bus.VA]))
     return angles
 
 
 def read_internals(net: Net) -> Internals:
     """Run a power flow on a working copy, and keep what it used. It need not converge."""
-    converged = run_power_flow(net)
-    solved = net._ppc["internal"]["V"].copy() if converged else None
+    if not net.user_pf_options.get("ac", True):
+        raise InputError(Fault("only the AC power flow is supported", element="user_pf_options", field="ac"))
+    # There is no "V" where every bus is a slack.
+    solved = net._ppc["internal"].get("V") if run_power_flow(net) else None
     # A run overwrites the injections with its results, so the tables are built once more.
     with _quietly():
         _add_auxiliary_elements(net)
@@ -136,7 +152,8 @@ def read_internals(net: Net) -> Internals:
         gen_bus = gen[:, idx_gen.GEN_BUS].astype(np.int64)
         vm = np.full(len(bus), gen[:, idx_gen.VG].mean())
         vm[gen_bus] = gen[:, idx_gen.VG]
-        v_start = vm * np.exp(1j * _unloaded_angles(ppci)) if solved is None else solved
+        sound = solved is not None and np.abs(solved).min() > COLLAPSED_PU
+        v_start = np.array(solved) if sound else vm * np.exp(1j * _unloaded_angles(ppci))
 
     bus_kind = bus[:, idx_bus.BUS_TYPE].astype(np.int64)
     angle = np.where(bus_kind == idx_bus.REF, np.deg2rad(bus[:, idx_bus.VA]), np.angle(v_start))
@@ -161,6 +178,7 @@ def read_internals(net: Net) -> Internals:
             if element in lookup
         },
         trafos_limit_power=net._options["trafo_loading"] == "power",
+        holds_angles=bool(net._options["calculate_voltage_angles"]),
         _net=net,
         _ppc=ppc,
     )

@@ -47,12 +47,13 @@ def rating_mva(net: Net, element: str, side: str, on_power: bool) -> Floats:
 def loading_percent(net: Net, element: str, on_power: bool) -> Floats:
     """The loading of each element in a net that `runpp` has solved."""
     results = net[f"res_{element}"].loc[net[element].index]
-    if element != "impedance" and not on_power:
-        return numbers(results, "loading_percent")
+    reported = numbers(results, "loading_percent")
+    # runpp reports none for an impedance, or for three windings of which one is dead.
+    if not on_power and not np.isnan(reported).any():
+        return reported
     loadings = []
     for side, _, _ in ENDS[element]:
         power = np.hypot(numbers(results, f"p_{side}_mw"), numbers(results, f"q_{side}_mvar"))
         vm = 1.0 if on_power else net.res_bus["vm_pu"].reindex(net[element][f"{side}_bus"]).to_numpy()
         loadings.append(100 * power / vm / rating_mva(net, element, side, on_power))
-    loading: Floats = np.fmax.reduce(loadings)
-    return loading
+    return np.where(on_power | np.isnan(reported), np.fmax.reduce(loadings), reported)

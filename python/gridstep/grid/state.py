@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 import numpy as np
+import pandas as pd
 from scipy.sparse import csr_array
 
 from gridstep.errors import Fault, InputError
@@ -26,14 +27,28 @@ POSITION_COLUMN = {"trafo": "tap_pos", "trafo3w": "tap_pos", "shunt": "step"}
 FEED_IN_SIGN = {"sgen": 1.0, "gen": 1.0, "load": -1.0, "storage": -1.0}
 
 
+_SAME_VOLTAGE_PU = 1e-5
+"""As in runpp, which refuses set points at one bus that differ by more."""
+
+
 def read_state(net: Net) -> dict[tuple[str, str], Floats]:
     columns = [(element, column) for element, names in INJECTION_COLUMNS.items() for column in names]
-    state = {}
+    state, faults = {}, []
     for element, column in [*columns, *POSITION_COLUMN.items()]:
         try:
             state[element, column] = numbers(net[element], column)
-        except (TypeError, ValueError) as error:
-            raise InputError(Fault(f"must hold numbers: {error}", element=element, field=column)) from error
+        except (TypeError, ValueError):
+            cells = net[element][column].dropna()
+            faults += [
+                Fault(f"{cell!r} is not a number", element=f"{element} {index}", field=column)
+                for index, cell in cells[pd.to_numeric(cells.astype(str), errors="coerce").isna()].items()
+            ] or [Fault("must hold numbers", element=element, field=column)]
+        except (KeyError, AttributeError):
+            faults.append(Fault("this table is missing", element=element))
+    if faults:
+        raise InputError(dict.fromkeys(faults))
+    # A slack's power is a result, so it may be left empty.
+    state["gen", "p_mw"][(numbers(net.gen, "slack", 0.0) != 0) & np.isnan(state["gen", "p_mw"])] = 0.0
     return state
 
 
@@ -70,8 +85,26 @@ class Injections:
                 ~np.isfinite(state[element, column]) & (self.nodes[element] >= 0)
             ]
         ]
-        if faults:
+        if faults := faults or self._voltage_faults(state):
             raise InputError(faults)
+
+    def _voltage_faults(self, state: State) -> list[Fault]:
+        faults, held = [], np.abs(self.v_set(state))
+        for element in ("gen", "ext_grid"):
+            vm, nodes = state[element, "vm_pu"], self.nodes[element]
+            for wrong, message in (
+                (vm <= 0, "must be positive"),
+                (
+                    np.abs(np.abs(vm) - held[..., nodes]) > _SAME_VOLTAGE_PU,
+                    "differs from another set point at its bus",
+                ),
+            ):
+                rows = np.atleast_2d(wrong).any(axis=0) & (nodes >= 0)
+                faults += [
+                    Fault(message, element=f"{element} {i}", field="vm_pu")
+                    for i in self._index[element][rows]
+                ]
+        return faults
 
     def power(self, state: State) -> tuple[Complexes, Floats]:
         """Demand and generation at each bus, in MW and Mvar."""
@@ -79,12 +112,10 @@ class Injections:
         return demand + self._other_demand, generation + self._other_generation
 
     def v_set(self, state: State) -> Complexes:
+        slack_angle = np.deg2rad(state["ext_grid", "va_degree"]) * self._internals.holds_angles
         held = [
             ("gen", state["gen", "vm_pu"] * np.exp(1j * np.angle(self._internals.v_set[self.nodes["gen"]]))),
-            (
-                "ext_grid",
-                state["ext_grid", "vm_pu"] * np.exp(1j * np.deg2rad(state["ext_grid", "va_degree"])),
-            ),
+            ("ext_grid", state["ext_grid", "vm_pu"] * np.exp(1j * slack_angle)),
         ]
         batch = np.broadcast_shapes(*(values.shape[:-1] for _, values in held))
         v_set = np.tile(self._internals.v_set, (*batch, 1))

@@ -9,7 +9,7 @@ import pandas as pd
 from gridstep.grid.internals import Net
 from gridstep.grid.state import INJECTION_COLUMNS, POSITION_COLUMN
 
-_OTHER_TABLES = ("controller", "output_writer", "measurement", "group", "loadcases", "substation")
+_OTHER_TABLES = ("output_writer", "measurement", "group", "loadcases", "substation")
 _OTHER_COLUMNS = (
     "geo",
     "coords",
@@ -21,7 +21,6 @@ _OTHER_COLUMNS = (
     "zone",
     "std_type",
 )
-_SETTINGS = ("sn_mva", "f_hz", "user_pf_options")
 
 
 def _skipped(element: str) -> set[str]:
@@ -31,10 +30,14 @@ def _skipped(element: str) -> set[str]:
 
 
 def _parts(net: Net) -> dict[tuple[str, str], Any]:
-    parts = {(name, ""): net.get(name) for name in _SETTINGS}
+    parts = {(name, ""): net.get(name) for name in ("sn_mva", "f_hz")}
+    for name, value in (net.get("user_pf_options") or {}).items():
+        parts["user_pf_options", name] = repr(value)
     for element, table in net.items():
         if isinstance(table, pd.DataFrame) and not element.startswith(("res_", "_")) and len(table.index):
-            if element not in _OTHER_TABLES and not element.endswith("geodata"):
+            if element == "controller":  # they are not run, but the result's notes count them
+                parts[element, "in_service"] = table["in_service"].to_numpy()
+            elif element not in _OTHER_TABLES and not element.endswith("geodata"):
                 skipped = _skipped(element)
                 parts[element, "index"] = table.index.to_numpy()
                 parts |= {

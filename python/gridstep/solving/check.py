@@ -6,7 +6,7 @@ import numpy as np
 
 from gridstep.controls.parts import Change, write_changes
 from gridstep.errors import InputError
-from gridstep.grid.internals import Net, run_power_flow, working_copy
+from gridstep.grid.internals import COLLAPSED_PU, Net, run_power_flow, working_copy
 from gridstep.grid.state import State, read_state
 from gridstep.grid.watchlist import Watchlist
 from gridstep.model.arrays import Floats
@@ -53,5 +53,7 @@ def verify_model(optimiser: Optimiser) -> None:
     setting = model.present(state)
     quantities = optimiser.engine.power_flows(setting[None])[0]
     theirs = measure(model.net, model.setpoints(state, setting, quantities)[1], model.watchlist)
+    if (theirs[model.watchlist.is_bus] < COLLAPSED_PU).any():
+        return  # no operating point, and the engine may well have found another
     if difference := disagreement(model.watchlist, model.watchlist.values(quantities), theirs):
         raise InputError(f"the grid holds something that gridstep does not model: {difference}")

@@ -6,9 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from gridstep.controls.parts import Change, WiringDraft, write_changes
-from gridstep.controls.positioners import Positioners, untyped_changers
+from gridstep.controls.positioners import Positioners
 from gridstep.controls.rows import POSITIONERS, UNITS, ControlRow
+from gridstep.controls.tap_data import repair_note, tap_repairs
 from gridstep.controls.units import Units
+from gridstep.grid.columns import numbers
 from gridstep.grid.convert import to_network
 from gridstep.grid.internals import Net, read_internals, working_copy
 from gridstep.grid.state import Injections, State
@@ -38,8 +40,11 @@ class GridModel:
         self._structure = Structure(net)
         self.net = working_copy(net)
         """A private copy of the net that the model was built from."""
-        self._retyped = untyped_changers(rows, net)
-        write_changes(self.net, self._retyped)
+        self._repairs = tap_repairs(rows, net)
+        write_changes(self.net, self._repairs)
+        self._controllers = (
+            int(numbers(net.controller, "in_service", 0.0).sum()) if "controller" in net else 0
+        )
         self.internals = read_internals(working_copy(self.net))
         self.watchlist = watch(net, self.internals, apparent_power)
         self.injections = Injections(net, self.internals)
@@ -66,11 +71,11 @@ class GridModel:
     def notes(self) -> list[str]:
         """What the model assumes where the net is silent."""
         notes = [f"Limits assumed: {'; '.join(self.watchlist.assumed)}."] if self.watchlist.assumed else []
-        return notes + [
-            f"{change.element} {', '.join(map(str, change.indices))}: tap_changer_type is empty, so runpp "
-            "ignores tap_pos. A ratio changer is assumed, and applying the result sets that type."
-            for change in self._retyped
-        ]
+        if self._controllers:
+            notes.append(
+                f"The net's controllers in service ({self._controllers}) are not run, as in a plain runpp."
+            )
+        return notes + [repair_note(change) for change in self._repairs]
 
     def change_in(self, net: Net, state: State) -> str | None:
         """What differs in the net such that this model does not hold for it, or None."""
@@ -124,5 +129,5 @@ class GridModel:
         return columns, [
             *self._units.changes(state, units),
             *self._positioners.changes(positioners),
-            *self._retyped,
+            *self._repairs,
         ]

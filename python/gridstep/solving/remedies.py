@@ -5,11 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from gridstep.controls.catalog import Catalog
 from gridstep.controls.parts import Change, write_changes
-from gridstep.controls.rows import POSITIONERS, UNITS, ControlRow
+from gridstep.controls.positioners import lowest_step
+from gridstep.controls.rows import UNITS, ControlRow
 from gridstep.controls.table import read_controls
+from gridstep.controls.tap_data import shared_table_faults, tap_repairs
 from gridstep.controls.template import controls_template
-from gridstep.grid.columns import names
+from gridstep.grid.columns import names, numbers
 from gridstep.grid.internals import Net
 from gridstep.grid.state import read_state
 from gridstep.model.arrays import Floats
@@ -38,10 +41,26 @@ def _other_devices(optimiser: Optimiser, run: Run, net: Net) -> list[ControlRow]
     units = sorted(
         (unit for unit in units if (unit[1].element, unit[1].index) not in taken), key=lambda unit: -unit[0]
     )
-    template = controls_template(net)
-    positioners = read_controls(template[template["element"].isin(POSITIONERS)], net)
-    return [row for _, row in units[:_LARGEST_UNITS]] + [
-        r for r in positioners if (r.element, r.index) not in taken
+    positioners = [row for row in _positioners(net) if (row.element, row.index) not in taken]
+    refused = {fault.element for fault in shared_table_faults(positioners, net)}
+    return [row for _, row in units[:_LARGEST_UNITS]] + [r for r in positioners if r.label not in refused]
+
+
+def _positioners(net: Net) -> list[ControlRow]:
+    template, shunts = controls_template(net), Catalog(net, "shunt")
+    taps = read_controls(template[template["element"].isin(("trafo", "trafo3w"))], net)
+    return [*taps] + [
+        ControlRow("shunt", index, shunts.name(index))
+        for index in shunts.indices
+        if not shunts.complaints(index) and shunts.value(index, "step") >= lowest_step(net, index)
+    ]
+
+
+def _ignored_taps_at_neutral(rows: Sequence[ControlRow], net: Net) -> list[Change]:
+    """A position that `runpp` ignores must not start to act merely because its tap is tried."""
+    return [
+        Change(element, "tap_pos", indices, np.round(numbers(net[element].loc[indices], "tap_neutral")))
+        for element, _, indices, _ in tap_repairs(rows, net)
     ]
 
 
@@ -62,6 +81,7 @@ def find_remedies(optimiser: Optimiser, run: Run, changes: Sequence[Change]) -> 
     write_changes(net, changes)
     if not (rows := _other_devices(optimiser, run, net)):
         return []
+    write_changes(net, _ignored_taps_at_neutral(rows, net))
     model = GridModel(net, rows, optimiser.model.apparent_power)
     wider = Optimiser(model, optimiser.engine_name, *optimiser.contingencies.only(run.outages))
     state = read_state(net)
