@@ -4,6 +4,7 @@ import copy
 import os
 import threading
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import fields
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from gridstep.controls.table import read_controls
+from gridstep.controls.table import load_controls, read_controls
 from gridstep.controls.tap_data import shared_table_faults
 from gridstep.engines.choice import engine_factory
 from gridstep.errors import Fault, InputError
@@ -25,6 +26,7 @@ from gridstep.solving.contingencies import ContingencyList
 from gridstep.solving.gridmodel import GridModel
 from gridstep.solving.optimiser import Optimiser
 from gridstep.solving.verdict import solve_state
+from gridstep.tables import Table
 
 ControlsTable = pd.DataFrame | str | os.PathLike[str]
 
@@ -55,7 +57,7 @@ def method_options(method: str, options: Mapping[str, Any]) -> Options:
 
 def build_optimiser(
     net: Net,
-    controls: ControlsTable,
+    controls: ControlsTable | Table,
     engine: str = "embedded",
     *,
     contingencies: ContingencyList = None,
@@ -96,7 +98,9 @@ class Solver:
         apparent_power: bool = False,
     ) -> None:
         engine_factory(engine)
-        self._controls = controls.copy() if isinstance(controls, pd.DataFrame) else controls
+        self._controls: ControlsTable | Table = controls
+        with suppress(InputError):  # building reports it, together with the grid's faults
+            self._controls = load_controls(controls)  # a model built anew must not depend on the file
         self._engine, self._apparent_power = engine, apparent_power
         self._outage_limits = copy.copy(outage_limits)
         self._contingencies = self._secured = _kept(contingencies)

@@ -1,6 +1,6 @@
 """What each kind of device contributes to the model, and gives back to the net."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -51,6 +51,8 @@ class Change(NamedTuple):
 
 def write_changes(net: Any, changes: Iterable[Change]) -> None:
     """Write all of the changes or, if the net lacks one of the elements, none."""
+    if not isinstance(net, Mapping) or "bus" not in net:
+        raise InputError(f"set points are applied to a pandapower net, not to {type(net).__name__}")
     placed = [(change, net[change.element].index.get_indexer(change.indices)) for change in changes]
     missing = [f"{change.element} {index}" for change, rows in placed for index in change.indices[rows < 0]]
     if missing:

@@ -1,6 +1,7 @@
 """Tap changers and switched shunts as controls: a position, with exact admittances at each."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -66,7 +67,7 @@ class Positioners:
         state = read_state(net)
         positions = self._checked_positions(state)
         self._offset = positions - positions[self.owners][self.control_of]
-        self._signature = self._signature_of(state), self._types_of(net)
+        self._signature = self._signature_of(net, state)
         self._lower, self._upper = np.full(len(self.owners), -np.inf), np.full(len(self.owners), np.inf)
         np.maximum.at(self._lower, self.control_of, self._lowest - self._offset)
         np.minimum.at(self._upper, self.control_of, self._highest - self._offset)
@@ -139,29 +140,28 @@ class Positioners:
         given = np.array([state[row.element, POSITION_COLUMN[row.element]][at] for row, at in places])
         return np.where(np.isnan(given), self._neutral, given)
 
-    def _signature_of(self, state: State) -> Floats:
-        """All positions in the net, with those of the controls counted from their group's first."""
+    def _signature_of(self, net: Net, state: State) -> dict[str, Any]:
+        """All positions and types in the net. Those of the controls count from their group's first."""
         columns = {element: state[element, column].copy() for element, column in POSITION_COLUMN.items()}
+        types = {element: changer_types(net[element]) for element in ("trafo", "trafo3w")}
         positions = self._positions(state)
         offsets = positions - positions[self.owners][self.control_of]
         for row, at, offset in zip(self.rows, self._table_rows, offsets, strict=True):
             columns[row.element][at] = offset
-        return np.concatenate(list(columns.values()))
-
-    def _types_of(self, net: Net) -> dict[str, list[str]]:
-        types = {element: changer_types(net[element]) for element in ("trafo", "trafo3w")}
-        for row, at in zip(self.rows, self._table_rows, strict=True):
             if row.element in types:
                 types[row.element][at] = types[row.element][at] or RATIO
-        return types
+        return {
+            **{
+                f"{e}.{POSITION_COLUMN[e]}": np.nan_to_num(values, nan=np.inf).tolist()
+                for e, values in columns.items()
+            },
+            **{f"{element}.tap_changer_type": kinds for element, kinds in types.items()},
+        }
 
-    def fit(self, net: Net, state: State) -> bool:
-        """Whether the wiring holds: nothing has moved but whole controls."""
-        positions, types = self._signature
-        return (
-            np.array_equal(self._signature_of(state), positions, equal_nan=True)
-            and self._types_of(net) == types
-        )
+    def change_in(self, net: Net, state: State) -> str | None:
+        """The column in which more than whole controls have moved, so that the wiring no longer holds."""
+        signature = self._signature_of(net, state)
+        return next((column for column, old in self._signature.items() if signature[column] != old), None)
 
     def _checked_positions(self, state: State) -> Floats:
         positions = self._positions(state)

@@ -21,10 +21,10 @@ LIMITS = Limits(file_mb=20, unpacked_mb=100, rows=100_000, columns=200, cells=2_
 
 
 def read_controls(
-    controls: pd.DataFrame | str | os.PathLike[str], net: pandapowerNet
+    controls: pd.DataFrame | str | os.PathLike[str] | Table, net: pandapowerNet
 ) -> tuple[ControlRow, ...]:
     """The table's rows in its own order, with defaults filled in. Raises InputError with every fault."""
-    table = _load(controls)
+    table = load_controls(controls)
     if not table.columns:
         return ()
     positions, faults = locate_columns(table)
@@ -45,7 +45,10 @@ def read_controls(
     return tuple(row for _, row in checked)
 
 
-def _load(controls: object) -> Table:
+def load_controls(controls: object) -> Table:
+    """The cells as they are now, unchecked."""
+    if isinstance(controls, Table):
+        return controls
     if isinstance(controls, str | os.PathLike):
         header = "a header row with the columns 'element' and 'index' or 'name'"
         return read_table(controls, is_header, expected=header, sheet="controls", limits=LIMITS)

@@ -3,11 +3,13 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from numbers import Real
 from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from gridstep.errors import Fault, InputError
 from gridstep.grid.columns import names, numbers
 from gridstep.grid.internals import Internals, Net
 from gridstep.grid.ratings import ENDS, loading_percent, rating_mva
@@ -93,6 +95,10 @@ class Watchlist:
         return lower, upper
 
 
+def _is_whole(label: object) -> bool:
+    return isinstance(label, Real) and float(label).is_integer()
+
+
 def _watched_quantities(net: Net, internals: Internals, element: str, on_power: bool) -> tuple[Ints, Bools]:
     if element == "bus":
         nodes = internals.nodes(net.bus.index)
@@ -112,6 +118,8 @@ def watch(net: Net, internals: Internals, apparent_power: bool) -> Watchlist:
     parts, assumed = [], []
     for element in ("bus", *internals.branches):
         table = net[element]
+        if table.index.inferred_type != "integer" and not table.index.map(_is_whole).to_numpy(bool).all():
+            raise InputError(Fault("every index must be a whole number", element=element))
         on_power = element != "bus" and (
             apparent_power or (internals.trafos_limit_power and "trafo" in element)
         )

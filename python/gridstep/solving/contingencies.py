@@ -1,6 +1,5 @@
 """The outages that the set points must survive, and their screening."""
 
-import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
@@ -12,7 +11,7 @@ from gridstep.errors import Fault, InputError
 from gridstep.grid.columns import names
 from gridstep.grid.convert import with_limits
 from gridstep.grid.ratings import ENDS
-from gridstep.grid.watchlist import DEFAULTS
+from gridstep.grid.watchlist import DEFAULTS, Watchlist
 from gridstep.model.arrays import Bools, Floats, Ints
 from gridstep.model.stacking import outage_of
 from gridstep.solving.gridmodel import GridModel
@@ -42,7 +41,11 @@ def _listed(model: GridModel, wanted: ContingencyList) -> list[tuple[str, int]]:
         elif item[0] not in tuple(ENDS):
             message = f"{item[0]!r} cannot be an outage, only {', '.join(ENDS)}"
             faults.append(Fault(message, field="contingencies"))
-        elif not isinstance(item[1], Real) or item[1] not in model.net[item[0]].index:
+        elif (
+            isinstance(item[1], bool)
+            or not isinstance(item[1], Real)
+            or item[1] not in model.net[item[0]].index
+        ):
             faults.append(
                 Fault("is not in the grid", element=f"{item[0]} {item[1]!r}", field="contingencies")
             )
@@ -62,10 +65,20 @@ def _check_limits(limits: Mapping[str, float]) -> None:
         for name, value in limits.items()
         if not (isinstance(value, Real) and float(value) > 0)
     ]
-    if not faults and limits.get("min_vm_pu", 0) >= limits.get("max_vm_pu", math.inf):
-        faults.append("min_vm_pu must be below max_vm_pu")
     if faults:
         raise InputError(Fault(message, field="outage_limits") for message in faults)
+
+
+def _check_order(watchlist: Watchlist) -> None:
+    if len(crossed := np.flatnonzero(watchlist.lower > watchlist.upper)):
+        raise InputError(
+            Fault(
+                f"after an outage, {watchlist.lower[i]:g} is above max_vm_pu ({watchlist.upper[i]:g})",
+                element=f"bus {watchlist.index[i]}",
+                field="min_vm_pu",
+            )
+            for i in crossed
+        )
 
 
 @dataclass(frozen=True)
@@ -100,6 +113,8 @@ class Contingencies:
         self.elements = [] if wanted is None else _listed(model, wanted)
         self._limits = limits
         self.watchlist = model.watchlist.after_outage(limits or {})
+        if self.elements:
+            _check_order(self.watchlist)
         self.network = with_limits(model.network, self.watchlist)
         self.outages, self.names = [], []
         name_columns = {element: names(model.net[element]) for element in dict(self.elements)}

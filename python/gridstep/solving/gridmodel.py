@@ -79,10 +79,8 @@ class GridModel:
 
     def change_in(self, net: Net, state: State) -> str | None:
         """What differs in the net such that this model does not hold for it, or None."""
-        if change := self._structure.change_in(net):
+        if change := self._structure.change_in(net) or self._positioners.change_in(net, state):
             return change
-        if not self._positioners.fit(net, state):
-            return "a tap changer or a shunt's step"
         return None if self._units.fit(state) else "the scaling of a unit with a reactive curve"
 
     def present(self, state: State) -> Floats:
