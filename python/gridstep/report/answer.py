@@ -56,9 +56,10 @@ def _trouble(violations: pd.DataFrame) -> str:
     parts = []
     for after_outage in (False, True):
         found = [breach(row) for row in rows if bool(row["outage"]) == after_outage]
+        more = "more " if parts else ""
         text = words.listed(
             [
-                form.format(count(found.count(state), one, many))
+                form.format(count(found.count(state), more + one, more + many))
                 for state, (one, many, form) in _BREACHES.items()
                 if state in found
             ]
@@ -67,7 +68,13 @@ def _trouble(violations: pd.DataFrame) -> str:
             parts.append(f"{text} if one branch fails" if after_outage else text)
     worst = rows[0]
     value, limit = (words.reading(worst[column], worst["quantity"]) for column in ("value", "limit"))
-    lead = "That is" if len(rows) == 1 else "The worst is"
+    lead = (
+        "That is"
+        if len(rows) == 1
+        else "The worst is"
+        if len(parts) == 1
+        else "The worst without an outage is"
+    )
     return f"{', and '.join(parts)}. {lead} {words.name(worst)}, at {value} against a limit of {limit}."
 
 
@@ -112,6 +119,17 @@ def _why_not(result: Result) -> str:
     return "The controlled devices do not reach far enough, even without steps."
 
 
+def _supply(outages: pd.DataFrame) -> str:
+    """An outage can keep every limit and still leave customers in the dark."""
+    lost_mw = outages["lost_load_mw"][outages["lost_load_mw"] > 0]
+    if lost_mw.empty:
+        return ""
+    return (
+        f"Whatever the set points, {count(len(lost_mw), 'outage')} would cut off customers, "
+        f"with up to {amount(lost_mw.max(), 'MW')} of load."
+    )
+
+
 def _figures(result: Result, moved: list[Row]) -> list[Figure]:
     setpoints, outages = result.setpoints, result.outages
     available_mw = setpoints["p_before_mw"].abs().sum()
@@ -119,12 +137,12 @@ def _figures(result: Result, moved: list[Row]) -> list[Figure]:
         f"{words.percent(result.curtailed_mw, available_mw)} of the {amount(available_mw, 'MW')} controlled"
     )
     before, after = (
-        f"{broken_count(violations):,}" if result.limits[column].notna().any() else words.DASH
+        f"{broken_count(violations):,}" if result.limits[column].notna().any() else "?"
         for violations, column in ((result.violations_before, "before"), (result.violations, "value"))
     )
     watched = f"of {len(result.limits):,} buses and branches"
     figures = [
-        Figure("Curtailed", amount(result.curtailed_mw), "MW", share if available_mw else ""),
+        Figure("Curtailed", amount(result.curtailed_mw), "MW", share if result.curtailed_mw else ""),
         Figure("Devices that move", f"{len(moved):,}", "", f"of {len(setpoints):,} controlled"),
         Figure("Limits broken, before and after", f"{before} → {after}", "", watched),
     ]
@@ -132,17 +150,18 @@ def _figures(result: Result, moved: list[Row]) -> list[Figure]:
         figures.insert(1, Figure("Cost", amount(result.cost), "", "at the prices of the controls table"))
     if len(outages):
         secure = f"{int(outages['secure'].sum()):,}"
-        figures.append(Figure("Outages withstood", secure, "", f"of {len(outages):,} studied (N-1)"))
+        figures.append(Figure("Outages within limits", secure, "", f"of {len(outages):,} studied (N-1)"))
     return figures
 
 
 def answer(result: Result) -> Answer:
     moved = [row for row in result.setpoints.to_dict("records") if moves(row)]
     figures, measures = _figures(result, moved), _measures(result, moved)
+    supply = _supply(result.outages)
     if result.status == "uncongested":
         outages = " and after each outage studied" if len(result.outages) else ""
         sentence = f"Every voltage and every loading is within its limit as the grid stands{outages}."
-        return Answer("good", "No congestion", "The grid needs no action.", [sentence], figures)
+        return Answer("good", "No congestion", "The grid needs no action.", [sentence, supply], figures)
     if len(result.violations_before):
         before = f"Without action there is {_trouble(result.violations_before)}"
     elif result.limits["before"].isna().all():
@@ -157,9 +176,9 @@ def answer(result: Result) -> Answer:
     if result.status == "solved":
         headline = f"The grid is cleared by {measures}." if measures else "The grid is cleared."
         sentences = [f"{before} With the set points below, every limit holds.", " ".join(_comparison(result))]
-        return Answer("good", "Solved", headline, sentences, figures)
+        return Answer("good", "Solved", headline, [*sentences, supply], figures)
     remains = f"there is still {_trouble(result.violations)}" if len(result.violations) else ""
-    best = f"After {measures}, the best that was found, " if measures else "No move helps, so "
+    best = f"After {measures}, the best that was found, " if measures else "No move was found that helps, so "
     sentences = [best + remains if remains else result.message, _why_not(result)]
     if len(result.remedies):
         remedy = result.remedies.iloc[0].to_dict()

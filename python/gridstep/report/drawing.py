@@ -112,7 +112,7 @@ def draw(topology: Topology, marks: Mapping[Key, Mark], bubbles: Sequence[Bubble
         shapes[key].append(Shape(f"branch {state}", segment(places[a], places[b]), title))
         middles[key] = (places[a] + places[b]) / 2
         if key[0].startswith("trafo") and (density == "sparse" or state not in ("ok", "open")):
-            rings = _circle(middles[key] - 2.5, 4) + _circle(middles[key] + 2.5, 4)
+            rings = "".join(_circle(middles[key] + side * size, 0.65 * size) for side in (-0.4, 0.4))
             shapes[key].append(Shape(f"trafo {state}", rings, title))
     for index, row in topology.row_of.items():
         state, title, _ = marks.get(("bus", index)) or Mark("open", f"bus {index}: not supplied")

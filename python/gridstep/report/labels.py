@@ -9,7 +9,7 @@ from gridstep.model.arrays import Complexes
 
 _LETTERS, _LETTER_WIDTH, _HALF_HEIGHT = 20, 6.8, 15
 _DIRECTIONS = np.exp(-2j * np.pi * np.arange(12) / 12)
-_GAPS = (12, 26, 44, 70)
+_GAPS = (17, 30, 48, 75)
 _SAMPLES = 4000
 
 

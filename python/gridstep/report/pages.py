@@ -53,17 +53,16 @@ def write_report(
         raise InputError(f"a report is made of a Result or a SeriesResult, not {type(result).__name__}")
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"the report's path must be a file name, not {type(path).__name__}")
+    if isinstance(result, Result):
+        template, default_title = "solve.html", getattr(net, "name", "")
+        view = single.page_view(result, _topology(net, result.limits, result.setpoints))
+    else:
+        template, default_title = "series.html", result.title
+        if net is None and len(result.steps):
+            net = result.net(result.steps["step"].iloc[0])
+        view = series.page_view(result, _topology(net, result.controls, result.binding), retrofit_sample)
+    html = render(template, _PAGE_STYLE, view | {"title": title or default_title or ""})
     with atomic_write(path) as scratch:
-        scratch.touch()  # a place that cannot be written is refused before the retrofit list is worked out
-        if isinstance(result, Result):
-            template, default_title = "solve.html", getattr(net, "name", "")
-            view = single.page_view(result, _topology(net, result.limits, result.setpoints))
-        else:
-            template, default_title = "series.html", result.title
-            if net is None and len(result.steps):
-                net = result.net(result.steps["step"].iloc[0])
-            view = series.page_view(result, _topology(net, result.controls, result.binding), retrofit_sample)
-        html = render(template, _PAGE_STYLE, view | {"title": title or default_title or ""})
         scratch.write_text(html, encoding="utf-8")
 
 

@@ -15,7 +15,10 @@ from gridstep.report.words import Row, amount, full_name
 from gridstep.result import Result
 from gridstep.series.result import SeriesResult
 
-_EMPTY = Answer("warning", "Unfinished", "No step has been calculated yet.", ["Run the series again."], [])
+_REMEDIES_SHOWN = 5
+_EMPTY = Answer(
+    "warning", "Unfinished", "No time step has been calculated yet.", ["Run the series again."], []
+)
 
 
 def _drawings(
@@ -82,6 +85,18 @@ def _peak(result: SeriesResult, clock: Clock) -> dict[str, Any]:
     return stored | {"moment": clock.moment(clock.times.iloc[at]), "result": again, "differs": differs}
 
 
+def _remedies(result: SeriesResult, clock: Clock, spells: Sequence[Row]) -> dict[str, Any] | None:
+    """What would help in the worst step of the longest spell, which is solved again to find out."""
+    step = next(
+        (spell["worst"]["step"] for spell in spells if spell["status"] == "infeasible" and spell["worst"]),
+        None,
+    )
+    if step is None or (remedies := result.solve_step(step).remedies).empty:
+        return None
+    time = clock.times[result.steps["step"] == step].iloc[0]
+    return {"moment": clock.moment(time), "rows": remedies.head(_REMEDIES_SHOWN).to_dict("records")}
+
+
 def summary_view(result: SeriesResult) -> dict[str, Any]:
     """The answer and the curtailed units, which a notebook shows too. Nothing is solved again for it."""
     if not len(result.steps):
@@ -101,6 +116,7 @@ def page_view(result: SeriesResult, topology: Topology | None, retrofit_sample: 
     retrofits = retrofit.table[retrofit.table["saved_mwh"] > 0].to_dict("records") if retrofit else []
     is_estimate = retrofit is not None and len(retrofit.sampled_steps) < retrofit.eligible_steps
     peak, positioners = _peak(result, clock), totals.by_positioner(result)
+    spells = totals.uncleared_spells(result, clock)
     is_short = clock.day_count <= 3 and steps["step"].iloc[-1] - steps["step"].iloc[0] < timecharts.MOST_BARS
     congested = (steps["status"] != "uncongested").any()
     return view | {
@@ -119,7 +135,8 @@ def page_view(result: SeriesResult, topology: Topology | None, retrofit_sample: 
         "retrofits": retrofits,
         "is_estimate": is_estimate,
         "costs": _costs(result),
-        "spells": totals.uncleared_spells(result, clock),
+        "spells": spells,
+        "remedies": _remedies(result, clock, spells),
         "peak": peak,
         "panels": single.panels(peak["result"], topology) if peak else [],
     }

@@ -45,24 +45,56 @@ def _where(result: SeriesResult, units: Sequence[Row], limits: Sequence[Row]) ->
     return " ".join(sentences)
 
 
-def _trouble(result: SeriesResult) -> str:
-    counts, sentences = result.counts, []
+def _extent(result: SeriesResult, clock: Clock) -> str:
+    counts, steps = result.counts, result.steps
+    length = words.hours(clock.step_hours)
+    sentences = [f"The study covers {count(len(steps), 'time step')} of {length} {clock.span}."]
+    if congested := _hours(steps, "solved", "infeasible"):
+        sentences.append(f"The grid is congested for {words.hours(congested)}.")
+    elif not counts["failed"]:
+        sentences.append("Every limit holds throughout.")
     if counts["infeasible"]:
-        lasting = words.hours(_hours(result.steps, "infeasible"))
-        how_many = count(counts["infeasible"], "step")
-        sentences.append(f"For {how_many} ({lasting}), no set points were found that clear it.")
+        how_many = count(counts["infeasible"], "time step")
+        sentences.append(f"For {how_many}, no set points were found that clear it.")
     if counts["failed"]:
-        sentences.append(
-            f"The calculation failed for {count(counts['failed'], 'step')}, left out of the totals."
-        )
+        sentences.append(f"The totals leave out {count(counts['failed'], 'time step')} with no answer.")
     return " ".join(sentences)
 
 
 def _advice(retrofits: Sequence[Row], is_estimate: bool) -> str:
+    """A sample cannot rank two savings that lie within its error, and gives no more than two digits."""
     if not retrofits:
         return ""
-    saving = f"{'about ' * is_estimate}{amount(retrofits[0]['saved_mwh'], 'MWh')}"
-    return f"The best retrofit is {words.name(retrofits[0])}: made continuous, it would save {saving}."
+    best, *others = retrofits
+    saved_mwh = best["saved_mwh"]
+    saving = f"about {amount(float(f'{saved_mwh:.2g}'), 'MWh')}" if is_estimate else amount(saved_mwh, "MWh")
+    sentence = f"The best retrofit is {words.name(best)}: with continuous control it would save {saving}."
+    if is_estimate and others:
+        error_mwh = np.hypot(best["standard_error_mwh"], others[0]["standard_error_mwh"])
+        if not saved_mwh - others[0]["saved_mwh"] > 2 * error_mwh:
+            sentence += f" Within the error of that estimate, {words.name(others[0])} may do as well."
+    return sentence
+
+
+def _verdict(result: SeriesResult) -> tuple[str, str, str]:
+    """The tone, the badge and the headline."""
+    counts, energy = result.counts, amount(result.curtailed_mwh, "MWh")
+    if counts["infeasible"] or counts["failed"]:
+        parts = (
+            (result.curtailed_mwh, f"Congestion costs {energy} of curtailment."),
+            (
+                counts["infeasible"],
+                f"Limits stay broken for {words.hours(_hours(result.steps, 'infeasible'))}.",
+            ),
+            (counts["failed"], f"The calculation failed for {count(counts['failed'], 'time step')}."),
+        )
+        headline = " ".join(text for applies, text in parts if applies)
+        return "warning" if counts["solved"] else "bad", "Not always cleared", headline
+    if result.curtailed_mwh:
+        return "good", "Always cleared", f"Keeping the grid within its limits takes {energy} of curtailment."
+    if counts["solved"]:
+        return "good", "Always cleared", "The grid is kept within its limits without curtailment."
+    return "good", "No congestion", "The grid needs no action."
 
 
 def _figures(result: SeriesResult) -> list[Figure]:
@@ -75,7 +107,7 @@ def _figures(result: SeriesResult) -> list[Figure]:
         Figure(
             "Congested", *words.hours(congested).split(), remark=f"{percent(congested, whole)} of the time"
         ),
-        Figure("Steps not cleared", f"{uncleared:,}", "", f"of {count(len(steps), 'step')}"),
+        Figure("Time steps not cleared", f"{uncleared:,}", "", f"of {len(steps):,}"),
     ]
     if is_priced(steps):
         # A unit is priced by its power, and a tap by the move.
@@ -87,7 +119,10 @@ def _figures(result: SeriesResult) -> list[Figure]:
         figures.insert(1, Figure("Cost", cost, "", "prices taken per MWh and per position moved"))
     elif (owed := _owed_to_steps_mwh(steps)) > 0.001 * result.curtailed_mwh:
         figures.insert(
-            1, Figure("Of that, due to the steps", amount(owed), "MWh", "saved if all units were continuous")
+            1,
+            Figure(
+                "Of that, lost to stepwise control", amount(owed), "MWh", "saved if all units were continuous"
+            ),
         )
     return figures
 
@@ -100,34 +135,10 @@ def answer(
     retrofits: Sequence[Row] = (),
     is_estimate: bool = False,
 ) -> Answer:
-    counts, steps, energy = result.counts, result.steps, amount(result.curtailed_mwh, "MWh")
-    congested = counts["solved"] + counts["infeasible"]
-    if uncleared := counts["infeasible"] + counts["failed"]:
-        tone, badge = "warning" if counts["solved"] else "bad", "Not always cleared"
-        left = f"{count(uncleared, 'step')} {'is' if uncleared == 1 else 'are'} not cleared."
-        headline = f"Congestion costs {energy} of curtailment, and {left}" if result.curtailed_mwh else left
-    elif congested:
-        tone, badge = "good", "Always cleared"
-        headline = f"Keeping the grid within its limits takes {energy} of curtailment."
-        headline = (
-            headline if result.curtailed_mwh else "The grid is kept within its limits without curtailment."
-        )
-    else:
-        tone, badge, headline = "good", "No congestion", "The grid needs no action."
-    lasting = words.hours(_hours(steps, "solved", "infeasible"))
-    found = (
-        f"The grid is congested for {lasting}." if congested else "" if uncleared else "Every limit holds."
-    )
-    studied = (
-        f"The study covers {count(len(steps), 'step')} of {clock.step_hours * 60:g} minutes {clock.span}."
-    )
-    sentences = [
-        f"{studied} {found} {_trouble(result)}",
-        _where(result, units, limits),
-        _advice(retrofits, is_estimate),
-    ]
+    tone, badge, headline = _verdict(result)
+    sentences = [_extent(result, clock), _where(result, units, limits), _advice(retrofits, is_estimate)]
     if not result.complete:
-        tone, badge = "warning", "Unfinished"
-        done = f"{len(steps):,} of {len(result.time_steps):,} steps"
+        tone, badge, headline = "warning", "Unfinished", f"So far: {headline}"
+        done = f"{len(result.steps):,} of {len(result.time_steps):,} time steps"
         sentences.insert(0, f"Only {done} are calculated, and every figure covers just those.")
     return Answer(tone, badge, headline, sentences, _figures(result))

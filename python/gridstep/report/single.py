@@ -93,7 +93,7 @@ def panels(result: Result, topology: Topology | None) -> list[Panel]:
         if not any(known(row[column]) for row in limits):
             summary = "the power flow has no solution"
         elif not broken and result.status != "uncongested" and (column, result.status) != ("value", "solved"):
-            summary = "all limits hold in the intact grid"
+            summary = "not confirmed" if result.status == "failed" else "no limit broken in the intact grid"
         intact = _marks(
             plain, *([row for row in rows if not row["outage"]] for rows in (violations, binding))
         )

@@ -80,7 +80,7 @@ def _day_columns(steps: pd.DataFrame, clock: Clock, day: pd.Series) -> list[Colu
                 row["congested"],
                 f"{words.amount(row['mwh'], 'MWh')} curtailed in {words.hours(row['congested'])}",
             ),
-            (uncleared, f"{words.count(uncleared, 'step')} not cleared"),
+            (uncleared, f"{words.count(uncleared, 'time step')} not cleared"),
         ]
         text = ", ".join(text for shown, text in found if shown) or "no congestion"
         title = f"{clock.date(clock.first_day + number * DAY)}: {text}"

@@ -59,7 +59,7 @@ def by_positioner(result: SeriesResult) -> list[dict[str, Any]]:
 
 
 def uncleared_spells(result: SeriesResult, clock: Clock) -> list[Row]:
-    """Unbroken runs of steps that were not cleared, each with the violation furthest past its limit."""
+    """Unbroken runs of steps that were not cleared, each with its worst violation: failed, then longest."""
     steps = result.steps.assign(time=clock.times)[result.steps["status"].isin(UNCLEARED)]
     cause = steps["message"].where(steps["status"] == "failed", "")
     spell = ((steps["step"].diff() != 1) | (cause != cause.shift())).cumsum()
@@ -75,4 +75,5 @@ def uncleared_spells(result: SeriesResult, clock: Clock) -> list[Row]:
     excess = (violations["value"] / violations["limit"] - 1).abs()
     worst = violations.loc[excess.sort_values(ascending=False, kind="stable").index].drop_duplicates("spell")
     worst_of = {row["spell"]: row for row in worst.to_dict("records")}
+    spells = spells.sort_values(["status", "hours"], ascending=[True, False], kind="stable")
     return [row | {"worst": worst_of.get(number)} for number, row in spells.to_dict("index").items()]

@@ -69,4 +69,5 @@ def full_name(row: Row) -> str:
 
 
 def hours(value: float) -> str:
-    return f"{number(value, 0 if value >= 100 else 2)}{GLUE}h".replace(".00", "").replace(".50", ".5")
+    figure, unit = (60 * value, "min") if 0 < value < 1 else (value, "h")
+    return f"{round(figure, 0 if figure >= 100 else 2):,.10g}{GLUE}{unit}"
