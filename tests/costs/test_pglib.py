@@ -3,12 +3,10 @@
 import pytest
 
 import gridstep
-from gridstep_bridge.runtime import missing
+from julia_stack import needs_julia
 from pglib import load_case, published
 
-JULIA = pytest.param(
-    "julia", marks=[pytest.mark.slow, pytest.mark.skipif(bool(missing()), reason=str(missing()))]
-)
+JULIA = pytest.param("julia", marks=[pytest.mark.slow, needs_julia])
 CASES = [
     *(f"case{buses}_ieee" for buses in (14, 30, 57, 118, 300)),
     "case14_ieee__sad",  # its angle limits bind

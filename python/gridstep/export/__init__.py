@@ -1,0 +1,1 @@
+"""A problem as a file for PowerModels, and the way back from its solution to the net."""

@@ -1,0 +1,1 @@
+"""Studies that run many solves and set their results side by side."""
