@@ -51,8 +51,10 @@ end
 
 const INCLUDED = Set{String}()
 
+is_included(file::String) = file in INCLUDED
+
 function include_once(file::String)
-    file in INCLUDED || Base.include(@__MODULE__, joinpath(@__DIR__, file))
+    is_included(file) || Base.include(@__MODULE__, joinpath(@__DIR__, file))
     push!(INCLUDED, file)
     return nothing
 end
