@@ -35,8 +35,9 @@ class Enclosure:
         self.system, self.box = system, box
         count, size = system.moving.stop, len(box.lower)
         controls = Slabs(eye_array(count, size, format="csr"), box.at(system.moving))
-        relations = (system.cones, system.angles, *system.devices)
-        self.slabs = stacked([controls, *(relation.slabs(box) for relation in relations), system.linear])
+        self.slabs = stacked(
+            [controls, *(relation.slabs(box) for relation in system.relations), system.linear]
+        )
         self.sources = self.slabs.range.at(slice(size - system.linear.rows.shape[0]))
         """The controls, then the cones, then the other slabs."""
         self._rows, self._sizes = self.slabs.rows.tocsc(), abs(self.slabs.rows.copy()) @ box.magnitude

@@ -8,7 +8,7 @@ from gridstep.model.network import SLACK, Network
 
 
 def find_loops(network: Network, v_set: Complexes) -> tuple[coo_array, Floats]:
-    """[loop, branch] of ±1, and an angle per loop: with each branch's rise in angle they sum to whole turns."""
+    """[loop, branch] of ±1, and an angle per loop: with the branches' angles they sum to whole turns."""
     ends = list(zip(network.from_bus.tolist(), network.to_bus.tolist(), strict=True))
     neighbours: list[list[tuple[int, int, int]]] = [[] for _ in range(network.bus_count)]
     for branch, (start, end) in enumerate(ends):

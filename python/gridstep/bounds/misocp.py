@@ -51,7 +51,7 @@ def solve_cone_program(
     model.setParams({"limits/time": seconds, "timing/clocktype": 1, "numerics/feastol": _ROOM})
     box = tightened.box.widened(10 * _ROOM).within(system.box) if tightened else system.box
     x = [model.addVar(lb=lower, ub=upper) for lower, upper in zip(*box, strict=True)]
-    relations = [system.cones, system.angles, *system.devices] if tightened else system.devices
+    relations = system.relations if tightened else system.devices
     _add_slabs(model, x, stacked([system.linear, *(relation.slabs(box) for relation in relations)]))
     for square, p, q, w in system.cones.variables:
         model.addCons(x[p] * x[p] + x[q] * x[q] <= x[square] * x[w])

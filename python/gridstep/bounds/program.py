@@ -20,7 +20,7 @@ _ITERATIONS = 5000
 
 class Solution(NamedTuple):
     bound: float
-    """Proven: the objective is at least this, plus each |reduced cost| times t's distance from its best end."""
+    """Proven: the objective is at least this, plus |reduced cost| times each t's way from its best end."""
     reduced_costs: Floats
     t: Floats
     """Where the solver ended. It only steers the search."""
@@ -85,8 +85,7 @@ class Program:
     def _add_limits(self, x: Floats) -> bool:
         system = self.enclosure.system
         limits, values = system.box.at(system.limited), x[system.limited]
-        excess = np.array([values - limits.upper, limits.lower - values]) / limits.magnitude
-        excess[self._taken | [[False], [True]] & (limits.lower <= 0)] = 0.0  # the cones see to l ≥ 0
+        excess = np.where(self._taken, 0.0, system.excess(Box(values, values)))
         if excess.max() <= _BROKEN:
             return False
         worst = np.argsort(-excess, axis=None)[:_ROWS_PER_ROUND]

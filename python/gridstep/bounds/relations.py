@@ -104,7 +104,8 @@ class Angles:
         if (fewest > most).any():
             raise Empty
         rows = csr_array((loops.data, (loops.row, delta[loops.col])), (len(middle), len(box.lower)))
-        return Slabs(rows, Box(2 * np.pi * fewest - self.shifts, 2 * np.pi * most - self.shifts))
+        turns = Box(2 * np.pi * fewest - self.shifts, 2 * np.pi * most - self.shifts)
+        return Slabs(rows, turns.widened(ROUNDING))
 
 
 @dataclass(frozen=True)

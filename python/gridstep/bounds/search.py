@@ -21,6 +21,8 @@ _ON_LEVEL = 1e-6
 _PROBINGS = 20
 _WORTH_PROBING = 0.05
 """Probing goes on while it closes this share of the node's gap, or shrinks the hidden cost as much."""
+_KEPT, _NEARLY_KEPT = 1e-8, 1e-4
+"""Excesses over the limits, as shares of them."""
 _LEAST_GAP = 1e-6
 _MOST_NODES = 200_000
 _MOST_VALUES = 20_000_000
@@ -43,12 +45,13 @@ class Search:
     def __init__(self, tightener: Tightener, gap: float) -> None:
         self._tightener, self._system, self._budget = tightener, tightener.system, tightener.budget
         self._precision = max(min(gap, 1.0), _LEAST_GAP) * self._budget
-        self._values = 0
+        self._root, self._values = Node(0.0, self._system.box.at(self._system.moving), None), 0
         self.complete = False
         """Whether more time would not raise the bound by more than the gap."""
 
-    def tighten(self, node: Node) -> Node:
-        """Build the node a program of its own."""
+    def tighten(self, node: Node | None = None) -> Node:
+        """Build a node, by default the root, a program of its own."""
+        node = node or self._root
         system, tightener, bound, hidden = self._system, self._tightener, node.bound, np.inf
         box = node.program.enclosure.box if node.program else system.box
         box = box.within(node.ranges, system.moving)
@@ -91,6 +94,12 @@ class Search:
         off = distance > _ON_LEVEL * controls.span
         return int(np.where(off, distance * controls.price, -1.0).argmax()) if off.any() else None
 
+    def _attained(self, program: Program, solution: Solution) -> bool:
+        """Whether a true power flow comes within the gap of this solution. That only ends the search."""
+        excess = self._tightener.worst_excess(program.enclosure, solution.t)
+        hidden = blame(program, solution).sum()
+        return bool(excess < _KEPT or (excess < _NEARLY_KEPT and 0 < hidden <= self._precision))
+
     def _halved(self, node: Node, solution: Solution, program: Program) -> list[Node] | None:
         """Halve the range that matters most, for thinner slabs. None if that has no more to give."""
         system, width = self._system, node.ranges.radius / self._system.controls.span
@@ -99,7 +108,7 @@ class Search:
             control = open_switches[width[open_switches].argmax()]
         elif (unpriced & (width > 0)).any():
             control = (width * unpriced).argmax()
-        elif blame(program, solution).sum() > self._precision and width.max(initial=0.0) > _ON_LEVEL:
+        elif width.max(initial=0.0) > _ON_LEVEL and not self._attained(program, solution):
             control = (node.ranges.radius * (width > _ON_LEVEL)).argmax()
         else:
             return None
@@ -117,10 +126,11 @@ class Search:
         whole = program.enclosure.box.at(system.moving)
         setting = whole.middle + whole.radius * solution.t[system.moving]
         raised = node._replace(bound=max(node.bound, solution.bound))
-        if not whole.radius[system.switches].any():
-            if (control := self._between_levels(np.clip(setting, *node.ranges))) is not None:
-                children = self._split(raised, control, setting[control])
-                return list(self._within(children, self._affordable(program, solution, node.ranges)))
+        control = self._between_levels(np.clip(setting, *node.ranges))
+        # While a tap is open the slabs are too thick for branching on units to pay.
+        if control is not None and not whole.radius[system.switches].any():
+            children = self._split(raised, control, setting[control])
+            return list(self._within(children, self._affordable(program, solution, node.ranges)))
         return self._halved(raised, solution, program) if node.fresh else [self.tighten(raised)]
 
     @staticmethod
@@ -132,7 +142,7 @@ class Search:
     def run(self) -> float:
         """The bound, which is the budget itself if nothing cheaper is left."""
         order = itertools.count(0, -1)  # the newest among equals
-        queue = [(0.0, next(order), Node(0.0, self._system.box.at(self._system.moving), None))]
+        queue = [(0.0, next(order), self._root)]
         while queue and queue[0][0] < self._budget - self._precision:
             bound, _, node = heapq.heappop(queue)
             if self._tightener.out_of_time() or len(queue) > _MOST_NODES or self._values > _MOST_VALUES:

@@ -49,6 +49,10 @@ class System:
         """Where the controls are among the variables."""
         return slice(len(self.controls.price))
 
+    @property
+    def relations(self) -> list[Relation]:
+        return [self.cones, self.angles, *self.devices]
+
     def on_levels(self, ranges: Box) -> Box:
         """Shrink each stepwise control's range to the levels within it."""
         levels, stepwise = self.controls.candidates.levels, self.controls.candidates.stepwise
@@ -59,10 +63,18 @@ class System:
         kept = Box(np.where(stepwise, lowest, ranges.lower), np.where(stepwise, highest, ranges.upper))
         return self.box.at(self.moving).within(kept)
 
+    def excess(self, values: Box) -> Floats:
+        """[above or below, limited variable]: how far the ranges reach past the limits, as a share."""
+        limits = self.box.at(self.limited)
+        below = np.where(limits.lower > 0, limits.lower - values.lower, 0.0)  # the cones see to l ≥ 0
+        excess: Floats = np.array([values.upper - limits.upper, below]) / np.maximum(limits.magnitude, 1e-3)
+        return excess
+
     def cost_slopes(self, ranges: Box) -> Floats:
         """The cost is at least `slopes @ (setting − present)`, and just that if no range straddles it."""
         present = self.controls.present
-        return self.controls.price * np.select([ranges.lower >= present, ranges.upper <= present], [1, -1], 0)
+        signs: Floats = np.select([ranges.lower >= present, ranges.upper <= present], [1.0, -1.0], 0.0)
+        return self.controls.price * signs
 
 
 class Draft:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridstep.bounds.box import Box, Empty
-from gridstep.bounds.enclosure import Enclosure, Forms
+from gridstep.bounds.enclosure import ROUNDING, Enclosure, Forms
 from gridstep.bounds.program import Program, Solution
 from gridstep.bounds.system import System
 from gridstep.model.arrays import Floats, Ints
@@ -35,6 +35,7 @@ def _highest(slopes: Floats, cost: Floats, room: float) -> Floats:
     over = np.cumsum(2 * weights[order], axis=1) > room + weights.sum()
     last = np.take_along_axis(order, over.argmax(axis=1)[:, None], axis=1)
     multiplier = np.maximum(np.take_along_axis(yields, last, axis=1), 0.0) * over[:, -1:]
+    room += ROUNDING * (abs(room) + weights.sum())
     return np.asarray(np.abs(slopes - multiplier * cost).sum(axis=1) + multiplier[:, 0] * room)
 
 
@@ -79,6 +80,17 @@ class Tightener:
             if new >= _STALLED * old or self.out_of_time():
                 break
         return enclosure
+
+    def worst_excess(self, enclosure: Enclosure, t: Floats) -> float:
+        """How far past its limits the grid may be at this setting, whatever the slabs' remainders are."""
+        moving, parts = self.system.moving, []
+        for variables in self._batches(self.system.limited):
+            if self.out_of_time():
+                return np.inf
+            forms = enclosure.forms_of(variables)
+            middle = forms.middle + forms.slopes[:, moving] @ t[moving]
+            parts.append(Box(middle, middle).widened(np.abs(forms.slopes[:, moving.stop :]).sum(axis=1)))
+        return float(self.system.excess(Box(*np.concatenate(parts, axis=1))).max())
 
     def probed(self, program: Program, solution: Solution) -> Box:
         """Minimise and maximise, by LP, the variables behind the slabs that hide the most cost."""

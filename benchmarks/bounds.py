@@ -1,0 +1,94 @@
+"""The lower bound beside the cone relaxations, on the paper's grid: `python -m benchmarks.bounds`."""
+
+import argparse
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from benchmarks.common import markdown, urban, wind
+from gridstep.bounds.lifting import lift
+from gridstep.bounds.misocp import Baseline, solve_cone_program
+from gridstep.bounds.program import Program
+from gridstep.bounds.prove import case_of, prove
+from gridstep.bounds.search import Search
+from gridstep.bounds.tightening import Tightener
+from gridstep.grid.state import read_state
+from gridstep.methods.options import Options
+from gridstep.solver import build_optimiser
+
+TIME_STEPS = (1464, 9566, 10125, 27662, 31965, 33091)
+_GAP = Options().gap
+
+
+def _cpu_timed(action: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[Any, float]:
+    started = time.process_time()
+    return action(*arguments, **options), time.process_time() - started
+
+
+class Study:
+    """One time step, with all 22 wind farms in the given steps."""
+
+    def __init__(self, time_step: int, steps: str) -> None:
+        net = urban(time_step)
+        self.time_step, self.optimiser = time_step, build_optimiser(net, wind(net, steps))
+        run = self.optimiser.run(read_state(net), Options())
+        if run.outcome is None or not self.optimiser.clear(run.after):
+            raise SystemExit(f"Time step {time_step} is uncongested or cannot be cleared.")
+        self.case = case_of(self.optimiser, run)
+        self.system, cost = lift(self.case), self.case.controls.cost
+        self.best, self.relaxed = float(cost(run.after.setting)), float(cost(run.outcome.relaxed.setting))
+
+    def bounds(self, seconds: float) -> list[object]:
+        """Each column adds one strengthening to those before it."""
+        soc = max(solve_cone_program(self.system, steps=False, seconds=seconds).dual_objective, 0.0)
+        tightener = Tightener(self.system, self.best)
+        swept = Program(tightener.swept(self.system.box), self.best).cheapest(_GAP * self.best).bound
+        probed = Search(tightener, _GAP).tighten().bound
+        (bound, _), cpu = _cpu_timed(prove, self.case, self.best, _GAP, time.monotonic() + seconds)
+        figures = (f"{mw:.3f}" for mw in (soc, swept, probed, bound, self.relaxed, self.best))
+        return [self.time_step, *figures, f"{(bound - soc) / (self.best - soc):.2%}", f"{cpu:.1f}"]
+
+    def _judged(self, baseline: Baseline, cpu: float) -> list[str]:
+        objective = f"{max(baseline.dual_objective, 0.0):.3f}{'' if baseline.finished else ' (stopped)'}"
+        if baseline.setting is None:
+            return [objective, f"{cpu:.1f}", "no set points"]
+        flows = self.optimiser.flows(baseline.setting)
+        vm_pu = np.max(flows.quantities[: self.case.network.bus_count])
+        return [
+            objective,
+            f"{cpu:.1f}",
+            f"{'passes' if self.optimiser.clear(flows) else 'fails'}, {vm_pu:.5f} pu",
+        ]
+
+    def baselines(self, seconds: float) -> list[object]:
+        def strengthened() -> Baseline:
+            program = Search(Tightener(self.system, 1.01 * self.best), _GAP).tighten().program
+            assert program is not None
+            return solve_cone_program(self.system, program.enclosure, seconds=seconds)
+
+        plain = self._judged(*_cpu_timed(solve_cone_program, self.system, seconds=seconds))
+        return [self.time_step, *plain, *self._judged(*_cpu_timed(strengthened)), f"{self.best:.3f}"]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.bounds", description=__doc__)
+    parser.add_argument("time_steps", nargs="*", type=int, default=TIME_STEPS)
+    parser.add_argument("--steps", default="0/30/60/100", help="of the farms, or 'continuous'")
+    parser.add_argument("--seconds", type=float, default=60.0, help="the limit for each solve")
+    parser.add_argument("--no-misocp", action="store_true", help="leave out the second table")
+    arguments = parser.parse_args()
+    studies = [Study(time_step, arguments.steps) for time_step in arguments.time_steps]
+
+    headers = ["time step", "plain SOC", "sweeps", "+ probing", "+ branching: `lower_bound`"]
+    headers += ["local `relaxed_cost`", "best answer", "gap closed", "CPU s"]
+    print(markdown(headers, [study.bounds(arguments.seconds) for study in studies]), flush=True)
+    if not arguments.no_misocp:
+        checks = ["CPU s", "AC check, highest voltage"]
+        headers = ["time step", "plain MISOCP", *checks, "strengthened MISOCP", *checks, "best answer"]
+        print("\n" + markdown(headers, [study.baselines(arguments.seconds) for study in studies]))
+
+
+if __name__ == "__main__":
+    main()
