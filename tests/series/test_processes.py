@@ -161,8 +161,7 @@ def test_a_scheduler_that_does_not_answer_is_named(files, tmp_path, monkeypatch)
 CRASH = """
 import os, signal
 from gridstep.series.chunk import ChunkSolver
-real = ChunkSolver._step
-def crashing(self, timeline, step, *more):
+def crashing(self, timeline, step, *more, real=ChunkSolver._step):
     return os.kill(os.getpid(), signal.SIGKILL) if step == 11 else real(self, timeline, step, *more)
 ChunkSolver._step = crashing
 """

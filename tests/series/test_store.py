@@ -77,7 +77,9 @@ def test_a_second_run_at_once_is_refused(whole, tmp_path, monkeypatch):
 
     def meanwhile(*arguments):
         if not refusals:
-            refusals.append(pytest.raises(gridstep.InputError, solve, tmp_path))
+            with pytest.raises(gridstep.InputError) as refusal:
+                solve(tmp_path)
+            refusals.append(refusal)
         write(*arguments)
 
     monkeypatch.setattr(Store, "write", meanwhile)
@@ -142,7 +144,7 @@ def test_a_newer_format_is_refused(copied):
 
 
 def test_a_folder_of_version_1_opens():
-    """It was written for `feeder()`, `wind` and `windy(4)`. Never write it anew: it stands for users' folders."""
+    """Written for `feeder()` and `windy(4)`. Never write it anew: it stands for users' folders."""
     series = gridstep.open_series(VERSION_1)
     assert series.status == "solved"
     assert series.steps["time"].tolist() == windy(4).index.tolist()

@@ -1,5 +1,7 @@
 """Solving chunks on Dask. Workers only compute; this process alone touches the folder."""
 
+from __future__ import annotations
+
 import time
 import uuid
 import warnings
@@ -33,9 +35,9 @@ class Runner:
         self._arguments = pack(study.setup), version("gridstep")
         self._last_seen_workers: float | None = time.monotonic()
 
-    def _submit(self, steps: range, carry: Carry) -> Future:
+    def _submit(self, steps: range, carry: Carry) -> Future[Solved]:
         key = f"gridstep-{uuid.uuid4().hex}"
-        future: Future = self._client.submit(
+        future: Future[Solved] = self._client.submit(
             solve_steps, *self._arguments, self._timeline.part(steps), carry, key=key
         )
         return future
@@ -53,14 +55,14 @@ class Runner:
         return count
 
     @staticmethod
-    def _finished(futures: list[Future]) -> list[Future]:
+    def _finished(futures: list[Future[Solved]]) -> list[Future[Solved]]:
         """`distributed.wait` would need this client to replace the user's as the default one."""
         deadline = time.monotonic() + _WATCH_S
         while not (done := [future for future in futures if future.done()]) and time.monotonic() < deadline:
             time.sleep(_POLL_S)
         return done
 
-    def _outcome(self, future: Future) -> Solved | None:
+    def _outcome(self, future: Future[Solved]) -> Solved | None:
         """Wait for a task. None if it keeps killing its worker."""
         # A result can die with its worker before it is fetched, so the workers need watching till then.
         timeout_s = _WATCH_S
@@ -78,7 +80,7 @@ class Runner:
     def solve(self, chunks: list[range]) -> Iterator[tuple[range, Tables]]:
         """In the order in which they finish."""
         waiting, deadly = chunks[::-1], []
-        running: dict[Future, range] = {}
+        running: dict[Future[Solved], range] = {}
         while waiting or running:
             room = _TASKS_PER_WORKER * max(self._worker_count(), 1)
             while waiting and len(running) < room:

@@ -26,13 +26,14 @@ for _column, (_letter, _mega, _kilo) in _UNITS.items():
 
 class Target(NamedTuple):
     element: str
-    index: int
+    number: int
+    """The element's index."""
     column: str
     per_unit: float
     """The column's numbers for one MW or Mvar."""
 
     def __str__(self) -> str:
-        return f"{self.element} {self.index} {self.column}"
+        return f"{self.element} {self.number} {self.column}"
 
 
 class Headings:
@@ -80,12 +81,12 @@ class Headings:
 
     def _is_exactly(self, heading: str, target: Target) -> bool:
         """Case and punctuation count only where they tell devices apart, such as `load 3` and "Load 3"."""
-        labels = (f"{target.element} {target.index}", self._names.get(target[:2]))
+        labels = (f"{target.element} {target.number}", self._names.get(target[:2]))
         return any(re.match(rf"{re.escape(label)}(?![^\W_])", heading) for label in labels if label)
 
     def _full(self, target: Target) -> str:
         name = self._names.get(target[:2])
-        return f"{target.element} {target.index} ({name}) {target.column}" if name else str(target)
+        return f"{target.element} {target.number} ({name}) {target.column}" if name else str(target)
 
     def _advice(self, heading: str) -> str:
         key = column_key(heading)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -21,7 +22,7 @@ from gridstep.series.stamps import is_clock, joined
 from gridstep.tables import Table, read_table
 from gridstep.tables.cells import CellError, as_text, column_key
 
-ProfilesTable = pd.DataFrame | str | os.PathLike[str]
+ProfilesTable: TypeAlias = pd.DataFrame | str | os.PathLike[str]
 
 _TIME = re.compile(
     r"(date_?)?time(_?stamp)?|date|day|datum|(uhr)?zeit(stempel|punkt)?|(start|from|von|beginn?|utc|mtu)(_time)?"

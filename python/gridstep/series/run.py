@@ -19,6 +19,7 @@ from gridstep.series.inputs import bare_net
 from gridstep.series.profile_table import ProfilesTable
 from gridstep.series.progress import progress_bar
 from gridstep.series.result import SeriesResult
+from gridstep.series.schema import Tables
 from gridstep.series.store import Store, check_folder, claim
 from gridstep.series.study import Setup, Study
 from gridstep.series.timelines import TimeSteps, make_timeline
@@ -145,6 +146,7 @@ def _fill(store: Store, study: Study, workers: int | None, scheduler: str | None
     with ExitStack() as stack:
         raise_if_interrupted = stack.enter_context(_watching_for_ctrl_c())
         advance = stack.enter_context(progress_bar(total, total - sum(map(len, chunks)), progress))
+        solved: Iterator[tuple[range, Tables]]
         if scheduler is None and workers == 1:
             solver = ChunkSolver(study.setup)
             solved = ((chunk, solver.solve(study.timeline.part(chunk), Carry()).tables) for chunk in chunks)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from datetime import UTC, date, datetime, time, timedelta, timezone
+from typing import cast
 
 from dateutil import parser
 
@@ -120,4 +121,4 @@ def _with_month_name(text: str) -> datetime:
     one, other = (parser.parse(text, default=datetime(2000 + n, n, n), tzinfos=zones) for n in (4, 8))
     if one != other or not re.search("[A-Za-z]{3}", text):
         raise ValueError(text)
-    return one
+    return cast(datetime, one)

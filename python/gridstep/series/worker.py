@@ -30,8 +30,13 @@ def _kept_solver(packed: bytes, client_version: str) -> ChunkSolver:
 
 
 def solve_steps(packed: bytes, client_version: str, timeline: Timeline, carry: Carry) -> Solved:
-    with _ONE_AT_A_TIME:
-        return _kept_solver(packed, client_version).solve(timeline, carry)
+    try:
+        with _ONE_AT_A_TIME:
+            return _kept_solver(packed, client_version).solve(timeline, carry)
+    except Exception as error:
+        cause = f"{type(error).__name__}: {error}"
+    # Only the words travel: an error that Dask cannot pickle would leave the task running for ever.
+    raise EngineError(f"a worker cannot go on: {cause}")
 
 
 def _end_with_parent() -> None:
