@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 import pandapower as pp
-from grids import add_line, feeder, table, wind
-from quirks import with_quirks
 
+from grids import add_line, feeder, table, wind
 from gridstep.engines.embedded.engine import EmbeddedEngine
 from gridstep.grid.state import read_state
 from gridstep.model.controls import Controls
 from gridstep.model.network import Network, OperatingPoint, Wiring
 from gridstep.model.stacking import outage_of, stack, stack_point
 from gridstep.solver import build_optimiser
+from quirks import with_quirks
 
 
 class Case(NamedTuple):

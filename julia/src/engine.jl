@@ -9,11 +9,15 @@ end
 
 Engine(grid::Grid) = Engine(grid, [Workspace(grid)], copy(grid.v_start), nothing)
 
-loaded(engine::Engine) = engine.point === nothing ? error("no operating point is loaded") : engine.point::Points
+function loaded(engine::Engine)
+    engine.point === nothing && error("no operating point is loaded")
+    return engine.point::Points
+end
 
 "Take new injections, and forget what was solved before."
 function load!(engine::Engine, demand, generation, v_set, gain)
-    engine.point = check_points(engine.grid, Points(copy(demand), copy(generation), copy(v_set), copy(gain)), 1)
+    point = Points(copy(demand), copy(generation), copy(v_set), copy(gain))
+    engine.point = check_points(engine.grid, point, 1)
     copyto!(engine.start, engine.grid.v_start)
     return nothing
 end
@@ -105,6 +109,8 @@ end
 
 new_engine(arrays...) = keep!(Engine(Grid(arrays...)))
 
-for operation in (:load!, :power_flows!, :power_flow!, :polish!, :gradient!, :linearise!, :voltages!, :outage_flows!)
+for operation in (
+    :load!, :power_flows!, :power_flow!, :polish!, :gradient!, :linearise!, :voltages!, :outage_flows!,
+)
     @eval $operation(handle::Int, arguments...) = $operation(kept(handle)::Engine, arguments...)
 end

@@ -5,11 +5,11 @@ function dispatch(name::String, arguments::Vector{Int}...)
 end
 
 @testset "the bridge" begin
-    target, source = zeros(2, 3), reshape(collect(1.0:6), 2, 3)
+    out, settings, handle = zeros(4, 2), [0.5 0.7], GridStep.keep!(two_buses())
     described(array) = [2, Int(pointer(array)), 2, size(array)...]
-    GC.@preserve target source @test dispatch("Base.isequal", described(target), described(source)) === false
-    GC.@preserve target source dispatch("Base.copyto!", described(target), described(source))
-    @test target == source
+    arguments = ([0, handle], described(out), described(settings))
+    @test 0 === GC.@preserve out settings dispatch("power_flows!", arguments...)
+    @test out[2, :] ≈ exact_vm.([0.5, 0.7])
     @test dispatch("Base.max", [0, 3], [0, 7]) === 7
     @test occursin("DivideError", only(dispatch("Base.div", [0, 1], [0, 0])::Tuple))
     @test occursin("absent", only(dispatch("absent")::Tuple))

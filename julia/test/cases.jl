@@ -16,7 +16,9 @@ function series_engine(from, to, impedances; feeding, kind = GridStep.PQ)
     return engine
 end
 
-idle_point(n, count) = (zeros(ComplexF64, n, 1), zeros(n, 1), ones(ComplexF64, n, 1), ones(ComplexF64, count, 1))
+function idle_point(n, count)
+    return zeros(ComplexF64, n, 1), zeros(n, 1), ones(ComplexF64, n, 1), ones(ComplexF64, count, 1)
+end
 
 const LINE = 0.1 + 0.2im
 

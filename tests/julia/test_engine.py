@@ -5,11 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from grids import brute_force, feeder, position_options, step_options, table, wind
-from julia_cases import NAMES, meaningful, ring, shared_case
-from julia_stack import needs_julia
 
 import gridstep
+from grids import brute_force, feeder, position_options, step_options, table, wind
 from gridstep.engines.julia.calls import call
 from gridstep.engines.julia.engine import JuliaEngine
 from gridstep.engines.julia.ipopt import IpoptModels
@@ -17,6 +15,8 @@ from gridstep.model.controls import Candidates, Objective
 from gridstep.model.limits import Limits
 from gridstep.model.network import OperatingPoint
 from gridstep.model.stacking import outage_of
+from julia_cases import NAMES, meaningful, ring, shared_case
+from julia_stack import needs_julia
 
 pytestmark = [pytest.mark.slow, needs_julia]
 on_shared_cases = pytest.mark.parametrize("name", NAMES)

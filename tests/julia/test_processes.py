@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pandapower as pp
 import pytest
+
 from grids import feeder, wind
 from julia_stack import needs_julia
 

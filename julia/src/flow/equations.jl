@@ -17,7 +17,8 @@ end
 function Flow{T}(grid::Grid) where {T}
     n, blank = bus_count(grid), count -> zeros(Phasor{T}, count)
     setting = Vector{T}(undef, grid.control_count)
-    return Flow{T}(setting, blank(n), blank(n), blank(n), blank(length(grid.entries)), blank(n), blank(n), blank(n))
+    y = blank(length(grid.entries))
+    return Flow{T}(setting, blank(n), blank(n), blank(n), y, blank(n), blank(n), blank(n))
 end
 
 "Spare lanes repeat the last column."
@@ -52,7 +53,8 @@ function prepare!(flow::Flow{T}, grid::Grid, points::Points, settings, columns::
         target[injection.bus] += take(T, points.gain, term, columns) * x[injection.control]
     end
     for law in grid.laws
-        law.control == FOLLOWS_VOLTAGE || (flow.feed_in[law.bus] += reactive(value_at(law.curve, x[law.control])))
+        law.control == FOLLOWS_VOLTAGE && continue
+        flow.feed_in[law.bus] += reactive(value_at(law.curve, x[law.control]))
     end
     for (k, entry) in enumerate(grid.entries)
         position = x[entry.control]
@@ -87,7 +89,8 @@ end
 function injection_slope(flow::Flow{Float64}, grid::Grid, bus::Int, vm::Float64)
     shares, power = grid.zip_shares, feed_in_with_laws(flow, grid, bus, vm)
     slope = Phasor(
-        power.re * (shares[1, bus] + 2shares[2, bus] * vm), power.im * (shares[3, bus] + 2shares[4, bus] * vm),
+        power.re * (shares[1, bus] + 2shares[2, bus] * vm),
+        power.im * (shares[3, bus] + 2shares[4, bus] * vm),
     )
     for curve in grid.voltage_laws[bus]
         slope += at_voltage(reactive(slope_at(curve, vm)), grid, bus, vm)
@@ -154,7 +157,8 @@ function find_jacobian!(blocks::Vector{Block}, flow::Flow{Float64}, grid::Grid)
         kind == PQ && !grid.follows_voltage[bus] && continue
         vm = magnitude(v)
         along, d = v * (1.0 / vm), current_of(injection_slope(flow, grid, bus, vm), v)
-        blocks[bus] = for_kind(blocks[bus] + Block(d.re, 0.0, d.im, 0.0) * Block(-along.re, -along.im, 0.0, 0.0), kind, v)
+        by_magnitude = Block(d.re, 0.0, d.im, 0.0) * Block(along.re, along.im, 0.0, 0.0)
+        blocks[bus] = for_kind(blocks[bus] + -by_magnitude, kind, v)
         kind == PV && (blocks[bus] += Block(0.0, 0.0, along.re, along.im))
         kind == SLACK && (blocks[bus] = Block(1.0, 0.0, 0.0, 1.0))
         for link in grid.rows[bus]

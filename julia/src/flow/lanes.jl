@@ -29,7 +29,7 @@ end
     Lanes(($((:(muladd(lane(a, $k), lane(b, $k), lane(c, $k))) for k in 1:WIDTH)...),))
 
 "Without `sqrt`'s check of the sign, whose branch would keep the lanes apart."
-@inline root(x::Float64) = Base.FastMath.sqrt_fast(x)
+@inline root(x::Float64) = Core.Intrinsics.sqrt_llvm(x)
 @eval @inline root(x::Lanes) = Lanes(($((:(root(lane(x, $k))) for k in 1:WIDTH)...),))
 
 "A complex number, or a bus's pair of equations. `Complex` would not inline its arithmetic for `Lanes`."

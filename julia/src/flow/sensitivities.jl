@@ -107,7 +107,8 @@ function find_gradient!(gradient::Matrix{Float64}, work::Workspace, grid::Grid, 
     readings = find_readings(work, grid)
     for start in 1:WIDTH:grid.control_count
         controls = start:min(start + WIDTH - 1, grid.control_count)
-        changes = read_changes!(work.chunk_quantities, readings, voltage_changes!(work, grid, pushes, controls))
+        dv = voltage_changes!(work, grid, pushes, controls)
+        changes = read_changes!(work.chunk_quantities, readings, dv)
         @inbounds for row in eachindex(changes), k in 1:WIDTH
             k <= length(controls) && (gradient[start+k-1, row] = lane(changes[row], k))
         end

@@ -12,8 +12,8 @@ struct Pattern
     updates::Vector{Int}  # the slots that the elimination changes, in the order in which it does
 end
 
-@inline row_slot(pattern::Pattern, edge::Int) = length(pattern.order) + 2edge - 1
-@inline column_slot(pattern::Pattern, edge::Int) = length(pattern.order) + 2edge
+@inline row_slot(pattern::Pattern, edge::Int) = length(pattern.order) + 2 * edge - 1
+@inline column_slot(pattern::Pattern, edge::Int) = length(pattern.order) + 2 * edge
 slot_count(pattern::Pattern) = length(pattern.order) + 2length(pattern.later)
 
 function slot_of(pattern::Pattern, i::Int, j::Int)

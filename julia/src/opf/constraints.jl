@@ -29,17 +29,20 @@ function expression_withdrawal(pm::Model, grid::Grid)
         target[injection.bus, part] -= var(pm, gain)[term] * x[injection.control]
     end
     for law in grid.laws
-        demand[law.bus, 2] -= on_curve(pm, law.curve, law.control == FOLLOWS_VOLTAGE ? vm[law.bus] : x[law.control])
+        argument = law.control == FOLLOWS_VOLTAGE ? vm[law.bus] : x[law.control]
+        demand[law.bus, 2] -= on_curve(pm, law.curve, argument)
     end
     for entry in grid.entries[grid.shunt_entries]
         (g, b), square = entry_admittance(pm, entry), lifted(pm, vm[entry.row] * vm[entry.row])
         other[entry.row, 1] += g * square
         other[entry.row, 2] -= b * square
     end
-    shares, generation = grid.zip_shares, var(pm, :p_generation)
-    var(pm)[:p_drawn] =
-        [at_voltage(pm, demand[i, 1], vm[i], shares[1, i], shares[2, i]) + other[i, 1] - generation[i] for i in buses]
-    var(pm)[:q_drawn] = [at_voltage(pm, demand[i, 2], vm[i], shares[3, i], shares[4, i]) + other[i, 2] for i in buses]
+    shares = grid.zip_shares
+    function drawn(i::Int, part::Int)
+        return at_voltage(pm, demand[i, part], vm[i], shares[2part-1, i], shares[2part, i]) + other[i, part]
+    end
+    var(pm)[:p_drawn] = [drawn(i, 1) - var(pm, :p_generation)[i] for i in buses]
+    var(pm)[:q_drawn] = [drawn(i, 2) for i in buses]
 end
 
 "PowerModels' own balance, given expressions where its template would give the loads' constants."
@@ -80,8 +83,8 @@ function constraint_ohms(pm::Model, grid::Grid, k::Int)
         return
     end
     y_ff, y_ft, y_tf, y_tt = map(1:4) do part
-        y = branch.admittance[part]
-        branch.first_entry == 0 ? (y.re, y.im) : entry_admittance(pm, grid.entries[branch.first_entry+part-1])
+        y, entry = branch.admittance[part], branch.first_entry + part - 1
+        branch.first_entry == 0 ? (y.re, y.im) : entry_admittance(pm, grid.entries[entry])
     end
     from_arc, to_arc = arcs_of(pm, k)
     constraint_ohms_two_port(pm, from_arc, y_ff, y_ft)

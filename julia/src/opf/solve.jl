@@ -13,7 +13,8 @@ struct Problem
 end
 
 function new_relaxed_opf(engine::Engine, json::String, level_slots::Vector{Int})
-    return Problem(engine, instantiate(pm -> build_relaxed_opf(pm, engine.grid, level_slots), json, OPF_OPTIONS...))
+    build = pm -> build_relaxed_opf(pm, engine.grid, level_slots)
+    return Problem(engine, instantiate(build, json, OPF_OPTIONS...))
 end
 
 function new_power_flow(engine::Engine, json::String)
@@ -49,12 +50,31 @@ function relax!(problem::Problem, setting, voltages, lower, upper, levels, weigh
     return optimise!(pm, setting, voltages)
 end
 
-"`voltages` are the start, and become the result."
+"""
+1 pu everywhere, at the angles that the phase shifts give on the way from a slack. Newton's method has
+already failed from the grid's own start, so Ipopt gets one that owes nothing to it.
+"""
+function flat_start(grid::Grid, point::Points)
+    angles = [kind == SLACK ? angle(point.v_set[i]) : NaN for (i, kind) in enumerate(grid.bus_kind)]
+    spreading = true
+    while spreading
+        spreading = false
+        for branch in grid.branches
+            (from, to), (_, _, y_tf, y_tt) = branch.ends, branch.admittance
+            isnan(angles[from]) == isnan(angles[to]) && continue
+            shift, spreading = angle(-complex(y_tf * conj(y_tt))), true
+            isnan(angles[to]) ? (angles[to] = angles[from] + shift) : (angles[from] = angles[to] - shift)
+        end
+    end
+    return ComplexF64[isnan(va) ? 1 : cis(va) for va in angles]
+end
+
+"`voltages` take the result."
 function power_flow!(problem::Problem, voltages, setting, demand, generation, v_set, gain)
     pm, grid = problem.pm, problem.engine.grid
     point = GridStep.check_points(grid, Points(demand, generation, v_set, gain), 1)
     set_point!(pm, point)
-    set_voltages!(pm, grid, point, voltages; limited = false)
+    set_voltages!(pm, grid, point, flat_start(grid, point); limited = false)
     hold!(pm, :x, setting)
     complete_start!(pm, grid, point)
     return optimise!(pm, copy(setting), voltages)

@@ -62,7 +62,7 @@ function mixture(levels::Vector{Float64}, x::Float64)
 end
 
 "Allow a control its range and its levels. A dropped level is NaN, and its `a` is fixed at zero."
-function set_candidates!(pm::Model, k::Int, lower::Float64, upper::Float64, given::Vector{Float64}, start::Float64)
+function set_candidates!(pm::Model, k::Int, lower, upper, given::Vector{Float64}, start)
     x, a, level = var(pm, :x)[k], var(pm, :a)[k], var(pm, :level)[k]
     JuMP.set_start_value(x, start)
     isempty(a) && return bound!(x, lower, upper)
@@ -81,7 +81,7 @@ function set_candidates!(pm::Model, k::Int, lower::Float64, upper::Float64, give
 end
 
 "Both `up` and `down` are needed only where the control is priced and may lie on either side of its rest."
-function set_movement!(pm::Model, k::Int, lower::Float64, upper::Float64, rest::Float64, weight::Float64, start::Float64)
+function set_movement!(pm::Model, k::Int, lower, upper, rest, weight, start)
     up, down = var(pm, :up)[k], var(pm, :down)[k]
     hold!(var(pm, :rest)[k], rest)
     if weight > 0 && lower < rest < upper

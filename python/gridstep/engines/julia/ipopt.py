@@ -51,6 +51,6 @@ class IpoptModels:
 
     def power_flow(self, setting: Floats, point: OperatingPoint) -> Complexes | None:
         """The voltages for a batch of one point, or None if Ipopt finds none."""
-        voltages = np.array(self._network.v_start, complex)
+        voltages = np.empty(self._network.bus_count, complex)
         status = self._power_flow.call("Optimisation.power_flow!", voltages, setting, *point)
         return voltages if status in _CONVERGED else None
