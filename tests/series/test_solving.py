@@ -96,7 +96,7 @@ def test_taps_carry_within_a_chunk_and_start_afresh_in_the_next(tmp_path):
 
 def test_a_carried_shunt_can_congest_a_step_that_was_screened_as_clear(tmp_path):
     net = feeder()
-    net.bus["min_vm_pu"] = 1.01
+    net.bus["min_vm_pu"] = 1.015
     pp.create_shunt(net, 4, q_mvar=2.0, step=0, max_step=4)
     profiles = windy(2) * 0 + np.outer([0.8, 0.0], FEED_IN_MW)
     assert within_limits(at_step(net, profiles, 1))

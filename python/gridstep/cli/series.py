@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import logging
 import re
 import sys
 from pathlib import Path
@@ -131,6 +132,9 @@ def command(
         **{"time_limit": time_limit, "rounding": rounding, "score": score, "gap": gap},
         **{"chunk_steps": chunk_steps, "workers": workers, "scheduler": scheduler},
     }
+    # Dask logs tracebacks for what gridstep survives, or reports in its own words.
+    logging.getLogger("distributed.client").disabled = True
+    logging.getLogger("distributed.batched").disabled = True
     try:
         from gridstep.grid.load import load_grid
         from gridstep.series.run import solve_series

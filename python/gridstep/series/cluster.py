@@ -7,7 +7,7 @@ import uuid
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from importlib.metadata import version
 
 import pyarrow as pa
@@ -109,6 +109,11 @@ class Runner:
         return {name: pa.concat_tables(part[name] for part in parts) for name in SCHEMAS}
 
 
+def _close(client: Client) -> None:
+    with suppress(OSError, CancelledError):  # the scheduler may be gone
+        client.close(_CONNECT_S)
+
+
 @contextmanager
 def connect(study: Study, workers: int, scheduler: str | None) -> Iterator[Runner]:
     """To a scheduler, or else to that many new local workers."""
@@ -121,10 +126,12 @@ def connect(study: Study, workers: int, scheduler: str | None) -> Iterator[Runne
             client = Client(scheduler or local.address, timeout=_CONNECT_S, set_as_default=False)
         except (OSError, ValueError, TypeError) as error:
             raise InputError(Fault(f"cannot connect to {scheduler}: {error}", field="scheduler")) from error
-        stack.callback(client.close, _CONNECT_S)
+        stack.callback(_close, client)
         try:
             yield Runner(client, study) if scheduler else Runner(client, study, local.revive)
-        except (OSError, CancelledError) as error:
-            raise EngineError("the connection to the Dask scheduler was lost") from error
         except ImportError as error:
             raise EngineError(f"a worker lacks what this machine has installed: {error}") from error
+        except Exception as error:  # what Dask raises for a lost scheduler depends on the moment
+            if isinstance(error, OSError | CancelledError) or client.status != "running":
+                raise EngineError("the connection to the Dask scheduler was lost") from error
+            raise

@@ -30,7 +30,7 @@ _TIME = re.compile(
 _ZONE_IN_HEADING = re.compile(r"(?<=.)_(utc|local|cet_cest|cet|mez)$")
 _END = ("end", "end_time", "to", "bis", "ende")
 _COUNTER = re.compile(r"|(time_?)?step|index|row|no|nr|unnamed_0")
-_REMARKS = ("note", "notes", "comment", "comments")
+_REMARKS = ("note", "notes", "comment", "comments", "remark", "remarks")
 _GAPS_NAMED = 200
 
 
