@@ -2,7 +2,7 @@
 
 import argparse
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -11,14 +11,14 @@ from benchmarks.common import markdown, urban, wind
 from gridstep.bounds.lifting import lift
 from gridstep.bounds.misocp import Baseline, solve_cone_program
 from gridstep.bounds.program import Program
-from gridstep.bounds.prove import case_of, prove
+from gridstep.bounds.prove import DEFAULT_SECONDS, case_of, prove
 from gridstep.bounds.search import Search
 from gridstep.bounds.tightening import Tightener
 from gridstep.grid.state import read_state
 from gridstep.methods.options import Options
 from gridstep.solver import build_optimiser
 
-TIME_STEPS = (1464, 9566, 10125, 27662, 31965, 33091)
+TIME_STEPS = (33091, 9566, 10125, 27662, 1464)
 _GAP = Options().gap
 
 
@@ -46,7 +46,7 @@ class Study:
         tightener = Tightener(self.system, self.best)
         swept = Program(tightener.swept(self.system.box), self.best).cheapest(_GAP * self.best).bound
         probed = Search(tightener, _GAP).tighten().bound
-        (bound, _), cpu = _cpu_timed(prove, self.case, self.best, _GAP, time.monotonic() + seconds)
+        (bound, _), cpu = _cpu_timed(prove, self.case, self.best, _GAP, time.monotonic() + DEFAULT_SECONDS)
         figures = (f"{mw:.3f}" for mw in (soc, swept, probed, bound, self.relaxed, self.best))
         return [self.time_step, *figures, f"{(bound - soc) / (self.best - soc):.2%}", f"{cpu:.1f}"]
 
@@ -72,22 +72,29 @@ class Study:
         return [self.time_step, *plain, *self._judged(*_cpu_timed(strengthened)), f"{self.best:.3f}"]
 
 
+def _print_table(headers: list[str], rows: Iterable[list[object]]) -> None:
+    """Row by row, as each takes a while."""
+    print("\n" + markdown(headers, []), flush=True)
+    for row in rows:
+        print(markdown(headers, [row]).splitlines()[-1], flush=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.bounds", description=__doc__)
     parser.add_argument("time_steps", nargs="*", type=int, default=TIME_STEPS)
     parser.add_argument("--steps", default="0/30/60/100", help="of the farms, or 'continuous'")
-    parser.add_argument("--seconds", type=float, default=60.0, help="the limit for each solve")
+    parser.add_argument("--seconds", type=float, default=15.0, help="CPU time for each solve by SCIP")
     parser.add_argument("--no-misocp", action="store_true", help="leave out the second table")
     arguments = parser.parse_args()
     studies = [Study(time_step, arguments.steps) for time_step in arguments.time_steps]
 
     headers = ["time step", "plain SOC", "sweeps", "+ probing", "+ branching: `lower_bound`"]
     headers += ["local `relaxed_cost`", "best answer", "gap closed", "CPU s"]
-    print(markdown(headers, [study.bounds(arguments.seconds) for study in studies]), flush=True)
+    _print_table(headers, (study.bounds(arguments.seconds) for study in studies))
     if not arguments.no_misocp:
         checks = ["CPU s", "AC check, highest voltage"]
         headers = ["time step", "plain MISOCP", *checks, "strengthened MISOCP", *checks, "best answer"]
-        print("\n" + markdown(headers, [study.baselines(arguments.seconds) for study in studies]))
+        _print_table(headers, (study.baselines(arguments.seconds) for study in studies))
 
 
 if __name__ == "__main__":

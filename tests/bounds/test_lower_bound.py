@@ -186,7 +186,7 @@ def test_the_option_must_be_a_boolean():
 
 
 def test_the_command_line_prints_it_on_request(tmp_path):
-    pp.to_json(net := feeder(FEED_IN_MW), path := str(tmp_path / "grid.json"))
+    pp.to_json(feeder(FEED_IN_MW), path := str(tmp_path / "grid.json"))
     arguments = ["solve", path, "--wind", "--steps", "0/30/60/100", "--json"]
     plain, bounded = (
         json.loads(CliRunner().invoke(app, arguments + more).stdout) for more in ([], ["--lower-bound"])

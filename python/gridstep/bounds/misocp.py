@@ -12,7 +12,7 @@ from gridstep.bounds.relations import Slabs, stacked
 from gridstep.bounds.system import System
 from gridstep.model.arrays import Floats
 
-_ROOM = 1e-7
+_ROOM = 1e-6
 """Around tightened ranges, which can be narrower than SCIP's tolerances."""
 
 
@@ -44,17 +44,22 @@ def solve_cone_program(
     system: System, tightened: Enclosure | None = None, *, steps: bool = True, seconds: float = 60.0
 ) -> Baseline:
     """Plain, it knows the cones but no angles. `tightened` adds its box, its loops and its caps on losses."""
-    from pyscipopt import Model
+    from pyscipopt import Model, sqrt
 
     model = Model()
     model.hideOutput()
-    model.setParams({"limits/time": seconds, "timing/clocktype": 1, "numerics/feastol": _ROOM})
-    box = tightened.box.widened(10 * _ROOM).within(system.box) if tightened else system.box
+    model.setParams({"limits/time": seconds, "timing/clocktype": 1, "nlp/disable": True})
+    # Only in the form of a norm, kept from presolving, did SCIP finish the plain relaxation of 100 buses.
+    model.setParams({"presolving/donotaggr": True, "presolving/donotmultaggr": True})
+    box = tightened.box.widened(_ROOM).within(system.box) if tightened else system.box
     x = [model.addVar(lb=lower, ub=upper) for lower, upper in zip(*box, strict=True)]
     relations = system.relations if tightened else system.devices
     _add_slabs(model, x, stacked([system.linear, *(relation.slabs(box) for relation in relations)]))
     for square, p, q, w in system.cones.variables:
-        model.addCons(x[p] * x[p] + x[q] * x[q] <= x[square] * x[w])
+        mean, half = model.addVar(), model.addVar(lb=None)
+        model.addCons(2 * mean == x[square] + x[w])
+        model.addCons(2 * half == x[square] - x[w])
+        model.addCons(sqrt(x[p] * x[p] + x[q] * x[q] + half * half) <= mean)
     _add_controls(model, x, system, steps)
     model.optimize()
 
