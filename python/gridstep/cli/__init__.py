@@ -6,7 +6,7 @@ from typing import Any
 
 import typer
 
-from gridstep.cli import compare, controls, doctor, export, opf, report, series, solve
+from gridstep.cli import compare, controls, doctor, export, opf, paper, report, series, solve
 from gridstep.errors import EngineError, InputError
 
 app = typer.Typer(
@@ -23,6 +23,7 @@ app.command("controls")(controls.command)
 app.command("opf")(opf.command)
 app.command("compare")(compare.command)
 app.command("export")(export.command)
+app.command("paper")(paper.command)
 app.command("doctor")(doctor.command)
 
 
