@@ -1,0 +1,56 @@
+"""The paper's grid and its larger relatives, against figures from other solvers."""
+
+import pandas as pd
+import pytest
+from grids import applied, within_limits
+
+import gridstep
+
+URBAN = "1-HV-urban--1-no_sw"
+
+
+def case(code, time_step):
+    net = gridstep.load_grid(code, time_step=time_step, storage=False)
+    farms = net.sgen.index[net.sgen["type"].str.contains("Wind")]
+    return net, pd.DataFrame({"element": "sgen", "index": farms, "steps": "0/30/60/100"})
+
+
+@pytest.mark.parametrize(("time_step", "bonmin_mw"), [(33091, 143.1464), (9566, 9.9178), (28339, 211.813)])
+def test_auto_matches_bonmin(time_step, bonmin_mw):
+    """On 9566 a plain linearisation cuts off the optimum, and on 28339 rounding down fails."""
+    net, controls = case(URBAN, time_step)
+    result = gridstep.solve(net, controls)
+    assert within_limits(applied(net, result))
+    assert result.curtailed_mw == pytest.approx(bonmin_mw, abs=1e-3)
+
+
+def test_the_relaxation_matches_runopp():
+    net, controls = case(URBAN, 33091)
+    assert gridstep.solve(net, controls, "deflation").relaxed_cost == pytest.approx(129.194, abs=1e-3)
+
+
+@pytest.mark.parametrize(("time_step", "most_mw"), [(33091, 0.0), (10125, 9.55)])
+def test_taps_replace_curtailment(time_step, most_mw):
+    net, controls = case(URBAN, time_step)
+    taps = pd.DataFrame({"element": "trafo", "index": net.trafo.index, "group": "all"})
+    result = gridstep.solve(net, pd.concat([controls, taps]))
+    assert within_limits(applied(net, result))
+    assert result.curtailed_mw <= most_mw
+
+
+@pytest.mark.slow
+def test_48_stepwise_farms():
+    net, controls = case("1-HV-mixed--1-no_sw", 19821)
+    result = gridstep.solve(net, controls)
+    assert within_limits(applied(net, result))
+    assert result.curtailed_mw <= 230.6
+
+
+@pytest.mark.slow
+def test_85_farms_and_29_taps_on_1500_buses():
+    net, controls = case("1-HVMV-urban-all-1-no_sw", 19928)
+    result = gridstep.solve(
+        net, pd.concat([controls, pd.DataFrame({"element": "trafo", "index": net.trafo.index})])
+    )
+    assert within_limits(applied(net, result))
+    assert result.gap < 0.02
