@@ -135,6 +135,21 @@ def test_reactive_power_has_its_cost():
     assert after.res_sgen.q_mvar[5] == pytest.approx(after.res_ext_grid.q_mvar[0], abs=0.02)
 
 
+def test_two_unlimited_sources_of_reactive_power_may_share_a_bus():
+    net = market()
+    pp.create_gen(net, 7, 1.0, 1.02, min_p_mw=0.0, max_p_mw=2.0)
+    pp.create_poly_cost(net, 0, "gen", 5.0)
+    assert confirmed(net)[0].cost == pytest.approx(confirmed(market())[0].cost - 2 * (50 - 5))
+
+
+def test_a_load_at_the_slack_costs_what_it_draws_at_that_voltage():
+    net = market()
+    pp.create_load(net, 7, 3.0, 1.0, const_z_p_percent=100.0)
+    result = gridstep.minimize_cost(net)
+    assert result.status == "solved"
+    assert result.cost == pytest.approx(confirmed(market())[0].cost + 50 * 3.0 * 1.02**2)
+
+
 def test_dead_units_and_their_costs_change_nothing():
     net = with_gen(in_service=False)
     pp.create_pwl_cost(net, pp.create_gen(net, pp.create_bus(net, 20.0), 1.0), "gen", [[0, 1, 1]])

@@ -4,7 +4,6 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from gridstep.controls.parts import Change, write_changes
 from gridstep.costs.angles import angle_violations
@@ -41,7 +40,7 @@ def measure_dispatch(problem: CostProblem, changes: Iterable[Change]) -> Measure
     write_changes(net, changes)
     if not run_power_flow(net):
         return None
-    values, powers = watchlist.measured(net), _powers(net, problem.units)
+    values, powers = watchlist.measured(net), _powers(net, problem)
     violations = [
         *limit_rows(watchlist, values, watchlist.excess(values) > 1),
         *_unit_violations(problem, powers),
@@ -50,10 +49,19 @@ def measure_dispatch(problem: CostProblem, changes: Iterable[Change]) -> Measure
     return Measurement(values, powers, violations)
 
 
-def _powers(solved: Net, units: pd.DataFrame) -> Floats:
+def _powers(solved: Net, problem: CostProblem) -> Floats:
+    units, network = problem.units, problem.network
     powers = np.empty((2, len(units)))
     for element, rows in units.groupby("element"):
         powers[:, rows.index] = solved[f"res_{element}"].loc[rows["index"], ["p_mw", "q_mvar"]].T
+    # For a slack's P and a gen's Q, pandapower counts the demand at their own bus as if it were at 1 pu.
+    holders = units[units["holds_voltage"]].sort_values("is_slack", ascending=False).drop_duplicates("node")
+    for place, unit in holders[network.zip_shares[holders["node"]].any(axis=1)].iterrows():
+        node, vm = unit["node"], solved[unit["element"]].at[unit["index"], "vm_pu"]
+        fed = powers @ (units["sign"] * (units["node"] == node) * ~units["holds_voltage"]).to_numpy()
+        fixed = problem.point.demand[node] * network.base_mva
+        growth = network.zip_shares[node].reshape(2, 2) @ [vm - 1, vm**2 - 1]
+        powers[:, place] += ([fixed.real, fixed.imag] - fed) * growth * [unit["is_slack"], 1]
     return powers
 
 

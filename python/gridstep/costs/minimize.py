@@ -37,7 +37,7 @@ def minimize_cost(net: Net, engine: str = "embedded", *, apparent_power: bool = 
     started = time.monotonic()
     try:
         solver.load(problem.point)
-        optimum = solver.relax(problem.candidates, problem.objective, problem.start)
+        optimum = solver.relax(problem.decisive_candidates, problem.objective, problem.start)
     except EngineError as error:
         optimum = Optimum("failed", problem.start, problem.network.v_start, str(error))
 
@@ -47,6 +47,8 @@ def minimize_cost(net: Net, engine: str = "embedded", *, apparent_power: bool = 
     before, after = measure_dispatch(problem, []), measure_dispatch(problem, changes) if has_point else None
     status, message = _verdict(problem, optimum, after)
     notes = problem.notes() + ([] if before else ["The power flow diverges before any unit moves."])
+    if not has_point and before and before.violations:
+        message += f" There may be no dispatch at all: as the grid stands, {in_words(before.violations)}."
     return _Dispatch(
         status=status,
         message=message,

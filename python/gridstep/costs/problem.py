@@ -34,7 +34,7 @@ class CostProblem:
         rows = [
             self._both("node", "node"),
             np.arange(2 * count),
-            ~self._both("holds_voltage", "holds_voltage"),
+            1 - self._both("holds_voltage", "holds_voltage"),
         ]
         self.wiring = Wiring(np.zeros(2 * count, np.int64), np.column_stack(rows).astype(np.int64))
         self.point = self._point()
@@ -85,6 +85,18 @@ class CostProblem:
         slope = np.abs(self.polynomial[:, 1:]) @ [1.0, 2.0]
         nothing = np.zeros(len(slope))
         return Objective(nothing, nothing, self.polynomial / (slope.max() or 1.0))
+
+    @property
+    def decisive_candidates(self) -> Candidates:
+        """Beside a free, unlimited source of Q another changes nothing, and the tie derails Ipopt."""
+        count, nodes = len(self.units), self.units["node"].to_numpy()
+        lower, upper = self.candidates.lower.copy(), self.candidates.upper.copy()
+        unpriced = ~self.polynomial[count:, 1:].any(axis=1)
+        unlimited = np.flatnonzero(unpriced & np.isinf(lower[count:]) & np.isinf(upper[count:]))
+        served, first = np.unique(nodes[unlimited], return_index=True)
+        idle = count + np.setdiff1d(np.flatnonzero(unpriced & np.isin(nodes, served)), unlimited[first])
+        lower[idle] = upper[idle] = self.start[idle]
+        return Candidates(lower, upper, self.candidates.levels)
 
     def unit_costs(self, setting: Floats) -> Floats:
         costs: Floats = (self.polynomial * setting[:, None] ** np.arange(3)).sum(axis=1)

@@ -69,7 +69,12 @@ def _of_table(table: pd.DataFrame, element: str, nodes: Ints, faults: list[Fault
     )
     for low, high in _RANGES:
         stated = table if element == "gen" or "vm" not in low else table[[]]
-        units[low], units[high] = numbers(stated, low, -np.inf), numbers(stated, high, np.inf)
+        for column, unlimited in ((low, -np.inf), (high, np.inf)):
+            try:
+                units[column] = numbers(stated, column, unlimited)
+            except (TypeError, ValueError) as error:
+                faults.append(Fault(f"must hold numbers: {error}", element=element, field=column))
+                units[column] = unlimited
     keeps_p = ~units["is_slack"] & (~controllable | (scaling == 0))
     for side in ("min", "max"):
         units[f"{side}_p_mw"] = units[f"{side}_p_mw"].mask(keeps_p, units["p_mw"])
@@ -83,7 +88,7 @@ def _costs(net: Net, units: pd.DataFrame, faults: list[Fault]) -> pd.DataFrame:
     costs = pd.DataFrame(0.0, units.index, P_COSTS + Q_COSTS)
     priced: set[int] = set()
     earlier = len(faults)
-    for table in ("pwl_cost", "poly_cost"):
+    for table in filter(net.__contains__, ("pwl_cost", "poly_cost")):
         for number, row in zip(net[table].index, net[table].to_dict("records"), strict=True):
             owner = row.get("et"), row.get("element")
             if why := _objection(net, table, *owner, dispatched=owner in place):

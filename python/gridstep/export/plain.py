@@ -48,7 +48,7 @@ def plain_grid(model: GridModel, network: Network, point: OperatingPoint) -> Dat
 
 def with_generators(data: Data, generators: list[Data], problem: str, notes: list[str]) -> Data:
     """The whole file. `generators` come last, in their order, after those that the grid has already."""
-    usual = {"mbase": data["baseMVA"], "gen_status": 1, "model": 2, "startup": 0.0, "shutdown": 0.0}
+    usual: Data = {"mbase": data["baseMVA"], "gen_status": 1, "model": 2, "startup": 0.0, "shutdown": 0.0}
     table = {}
     for number, given in enumerate([*data["gen"].values(), *generators], start=1):
         gen = usual | given | {"index": number, "source_id": ["gen", number], "ncost": len(given["cost"])}
@@ -78,7 +78,8 @@ def _angle_offsets(network: Network, point: OperatingPoint) -> Floats:
         neighbours[start].append((end, -lag))
         neighbours[end].append((start, lag))
     is_slack = np.isin(network.bus_kind, [SLACK, ANGLE])
-    offsets, queue = np.where(is_slack, np.angle(point.v_set), np.nan), deque(np.flatnonzero(is_slack))
+    offsets = np.where(is_slack, np.angle(point.v_set), np.nan)
+    queue: deque[int] = deque(np.flatnonzero(is_slack).tolist())
     while queue:
         bus = queue.popleft()
         for neighbour, step in neighbours[bus]:

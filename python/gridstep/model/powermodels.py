@@ -69,7 +69,7 @@ def to_powermodels(network: Network, point: OperatingPoint | None = None, *, ext
     """
     if point is None:
         nothing = np.zeros(network.bus_count)
-        point = OperatingPoint(nothing + 0j, nothing, network.v_start, np.zeros(0, complex))
+        point = OperatingPoint(nothing.astype(complex), nothing, network.v_start, np.zeros(0, complex))
     data: Data = {
         "name": "gridstep",
         "source_type": "gridstep",
