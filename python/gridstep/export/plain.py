@@ -51,7 +51,9 @@ def with_generators(data: Data, generators: list[Data], problem: str, notes: lis
     usual: Data = {"mbase": data["baseMVA"], "gen_status": 1, "model": 2, "startup": 0.0, "shutdown": 0.0}
     table = {}
     for number, given in enumerate([*data["gen"].values(), *generators], start=1):
-        gen = usual | given | {"index": number, "source_id": ["gen", number], "ncost": len(given["cost"])}
+        gen: Data = (
+            usual | given | {"index": number, "source_id": ["gen", number], "ncost": len(given["cost"])}
+        )
         gen["vg"] = data["bus"][str(gen["gen_bus"])]["vm"]
         for limit in ("pmin", "pmax", "qmin", "qmax"):
             gen[limit] = (
