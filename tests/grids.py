@@ -126,7 +126,7 @@ def position_options(net, element, indices, price=0.0):
 
 
 def brute_force(net, devices=None, outages=()):
-    """The cheapest `Option` over all combinations, with the fewest moves among equals; None if none is feasible.
+    """The cheapest feasible `Option` over all combinations, with the fewest moves among equals, or None.
 
     `devices` is a list of options for each device, by default the usual steps for every sgen.
     """
@@ -224,7 +224,7 @@ def assert_optimal(net, result, devices=None, outages=()):
 
 
 def largest_feasible(net, set_share, outages=(), halvings=12):
-    """Bisect for the largest share from 0 to 1 at which `set_share(net, share)` clears the grid; NaN if none."""
+    """The largest share from 0 to 1 at which `set_share(net, share)` clears the grid; NaN if none."""
     trial, tables = copy.deepcopy(net), ("sgen", "gen", "load", "storage")
 
     def clears(share):

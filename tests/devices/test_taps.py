@@ -127,7 +127,9 @@ def test_transformers_that_share_a_tap_table_move_as_a_group_or_are_refused():
     net = doubled(two_farms())
     add_tap_table(net, "trafo", [0, 1])
     check(net, "trafo", [0, 1], group="a")
-    with pytest.raises(gridstep.InputError, match="trafo 0, id_characteristic_table: shares .* with trafo 1"):
+    with pytest.raises(
+        gridstep.InputError, match=r"trafo 0, id_characteristic_table: shares .* with trafo 1"
+    ):
         gridstep.solve(net, table(("trafo", 0)))
     assert "trafo" in set(gridstep.solve(net, table()).remedies.element)
 

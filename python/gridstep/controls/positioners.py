@@ -126,14 +126,14 @@ class Positioners:
         self, net: Net, internals: Internals, draft: WiringDraft, controls: list[int], base_mva: float
     ) -> None:
         for i, row in enumerate(self.rows):
-            if row.element == "shunt" and net.shunt.at[row.index, "in_service"]:
-                if (bus := internals.nodes([net.shunt.at[row.index, "bus"]])[0]) >= 0:
-                    steps = np.arange(self._lowest[i], self._highest[i] + 1)
-                    admittances = _shunt_admittances(net, row.index, steps) / base_mva
-                    self.switched_shunt[bus] += admittances[steps == net.shunt.at[row.index, "step"]].sum()
-                    first = draft.add_curves(through_positions(steps, admittances[:, None]))
-                    draft.shunts.append((bus, controls[self.control_of[i]], first))
-                    self._live[self.control_of[i]] = True
+            in_service = row.element == "shunt" and net.shunt.at[row.index, "in_service"]
+            if in_service and (bus := internals.nodes([net.shunt.at[row.index, "bus"]])[0]) >= 0:
+                steps = np.arange(self._lowest[i], self._highest[i] + 1)
+                admittances = _shunt_admittances(net, row.index, steps) / base_mva
+                self.switched_shunt[bus] += admittances[steps == net.shunt.at[row.index, "step"]].sum()
+                first = draft.add_curves(through_positions(steps, admittances[:, None]))
+                draft.shunts.append((bus, controls[self.control_of[i]], first))
+                self._live[self.control_of[i]] = True
 
     def _positions(self, state: State) -> Floats:
         places = zip(self.rows, self._table_rows, strict=True)

@@ -46,7 +46,7 @@ def repair_note(change: Change) -> str:
 
 
 def shared_table_faults(rows: Sequence[ControlRow], net: Net) -> list[Fault]:
-    """`runpp` reads a tap table at one position for all transformers that share it, so they must move as one."""
+    """`runpp` reads a tap table at one position for all transformers that share it."""
     faults = []
     for element in _TRANSFORMERS:
         table, groups = net[element], {row.index: row.group for row in rows if row.element == element}

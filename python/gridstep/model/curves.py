@@ -1,6 +1,7 @@
 """Device characteristics as piecewise cubics, the one form of nonlinearity that engines know."""
 
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 
 import numpy as np
 from scipy.interpolate import CubicHermiteSpline, CubicSpline, PPoly
@@ -22,8 +23,9 @@ def through_positions(positions: Floats, admittances: Complexes) -> list[PPoly]:
 
 def _rounded(function: Callable[[Floats], Floats], corners: Floats, offsets: Floats) -> PPoly:
     """Follow a function on knots that lie at its corners and at the given distances from them."""
-    knots = [corners, corners[:1] - [_CORNER, 1.0], corners[-1:] + [_CORNER, 1.0]]
-    for left, right in zip(corners[:-1], corners[1:], strict=True):
+    margins = np.array([_CORNER, 1.0])
+    knots = [corners, corners[0] - margins, corners[-1] + margins]
+    for left, right in pairwise(corners):
         inside = offsets[offsets < 0.49 * (right - left)]
         knots += [left + inside, right - inside, np.array([(left + right) / 2])]
     x = np.unique(np.concatenate(knots))

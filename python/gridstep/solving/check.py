@@ -11,7 +11,10 @@ from gridstep.grid.state import State, read_state
 from gridstep.grid.watchlist import Watchlist
 from gridstep.model.arrays import Floats
 from gridstep.solving.gridmodel import GridModel
-from gridstep.solving.optimiser import Optimiser
+from gridstep.solving.optimiser import Optimiser, Run
+
+OUTAGES_CONFIRMED = 12
+"""`runpp` confirms the outages nearest to a limit. All of them would take longer than the solve."""
 
 _AGREEMENT = 10
 """The model must match `runpp` within this many tolerances. It does to a hundredth of one."""
@@ -29,7 +32,7 @@ def net_in(model: GridModel, state: State) -> Net:
 def measure(
     net: Net, changes: Sequence[Change], watchlist: Watchlist, outage: tuple[str, int] | None = None
 ) -> Floats:
-    """The watchlist's values by `runpp` on a copy of the net. NaN where dead, and everywhere if it diverges."""
+    """The watchlist's values by `runpp` on a copy of the net. NaN where dead, or if it diverges."""
     net = working_copy(net)
     write_changes(net, changes)
     if outage:
@@ -43,7 +46,8 @@ def disagreement(watchlist: Watchlist, ours: Floats, theirs: Floats) -> str | No
     if difference.max() <= _AGREEMENT:
         return None
     i = difference.argmax()
-    return f"{watchlist.element[i]} {watchlist.index[i]} is at {theirs[i]:.6f} by runpp and at {ours[i]:.6f} in the model"
+    element = f"{watchlist.element[i]} {watchlist.index[i]}"
+    return f"{element} is at {theirs[i]:.6f} by runpp and at {ours[i]:.6f} in the model"
 
 
 def verify_model(optimiser: Optimiser) -> None:
@@ -57,3 +61,31 @@ def verify_model(optimiser: Optimiser) -> None:
         return  # no operating point, and the engine may well have found another
     if difference := disagreement(model.watchlist, model.watchlist.values(quantities), theirs):
         raise InputError(f"the grid holds something that gridstep does not model: {difference}")
+
+
+def _objection(watchlist: Watchlist, predicted: Floats, measured: Floats, where: str = "") -> str | None:
+    if np.isnan(measured).all():
+        return f"runpp does not converge on the set points{where}"
+    if (watchlist.excess(measured) > 1).any():
+        reason = disagreement(watchlist, predicted, measured) or "a limit is just broken"
+        return f"runpp rejects the set points{where}: {reason}"
+    return None
+
+
+def confirm(optimiser: Optimiser, run: Run, net: Net, changes: Sequence[Change]) -> tuple[Floats, str | None]:
+    """The intact grid's values by `runpp`, and where its verdict is not the engine's, the reason."""
+    watchlist, contingencies = optimiser.model.watchlist, optimiser.contingencies
+    ours, theirs = watchlist.values(run.after.quantities), measure(net, changes, watchlist)
+    values = ours if np.isnan(theirs).all() else theirs
+    if np.isnan(ours).all() and not np.isnan(theirs).all():
+        return values, "the engine's power flow diverges where runpp converges"
+    if not optimiser.clear(run.after):
+        return values, None
+    objection = _objection(watchlist, ours, theirs)
+    for outage in np.argsort(-run.after.screening.excess, kind="stable")[:OUTAGES_CONFIRMED].tolist():
+        if objection is None:
+            predicted = contingencies.values(optimiser.engine, run.after.setting, [outage])[0]
+            measured = measure(net, changes, watchlist, contingencies.elements[outage])
+            where = f" without {contingencies.label(outage)}"
+            objection = _objection(contingencies.watchlist, predicted, measured, where)
+    return values, objection

@@ -76,7 +76,7 @@ def _values_to_try(controls: Controls, control: int) -> Floats:
 
 
 def find_remedies(optimiser: Optimiser, run: Run, changes: Sequence[Change]) -> list[dict[str, Any]]:
-    """Move each other device alone, from the least violating set points, and rank them by what that removes."""
+    """Move each other device alone, from the least violating set points, and rank by the gain."""
     net = net_in(optimiser.model, run.state)
     write_changes(net, changes)
     if not (rows := _other_devices(optimiser, run, net)):
