@@ -14,7 +14,9 @@ from numpy.typing import NDArray
 Argument = NDArray[Any] | int | float | str
 
 _INTEGER, _TEXT = 0, 1
-_ELEMENTS = {np.dtype(kind): code for code, kind in enumerate((np.float64, complex, np.int64, bool), start=2)}
+_ELEMENTS: dict[np.dtype[Any], int] = {
+    np.dtype(name): code for code, name in enumerate(("float64", "complex128", "int64", "bool"), start=2)
+}
 
 
 def describe(arguments: Sequence[Argument]) -> tuple["array[int]", list[NDArray[Any]]]:
@@ -27,6 +29,7 @@ def describe(arguments: Sequence[Argument]) -> tuple["array[int]", list[NDArray[
         if isinstance(argument, int):
             table += (_INTEGER, argument)
             continue
+        values: NDArray[Any]
         if isinstance(argument, str):
             values, code = np.frombuffer(argument.encode(), np.uint8), _TEXT
         else:

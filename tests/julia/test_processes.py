@@ -90,7 +90,8 @@ def test_engines_are_built_used_and_dropped_on_any_thread(start):
             return np.abs(found - expected).max()
         with ThreadPoolExecutor(3) as pool:
             errors = list(pool.map(lambda _: error(build()), range(9)))
-        print(max(*errors, error(first), on_a_thread(lambda: error(first))) < 1e-7, runtime.call("kept_count"))
+        errors += [error(first), on_a_thread(lambda: error(first))]
+        print(max(errors) < 1e-7, runtime.call("kept_count"))
         print(runtime.call("is_included", "opf/Optimisation.jl"))
     """
     done = run_script(script, PYTHON_JULIACALL_THREADS="2")

@@ -113,17 +113,19 @@ function find_currents!(flow::Flow, grid::Grid)
     end
 end
 
+@inline function current_mismatch(flow::Flow, bus::Int, feed_in::Phasor)
+    return @inbounds flow.current[bus] - current_of(feed_in + flow.generation[bus], flow.v[bus])
+end
+
 function find_mismatch!(flow::Flow, grid::Grid)
     find_currents!(flow, grid)
     mismatch = flow.mismatch
     @inbounds for bus in eachindex(mismatch)
-        mismatch[bus] = flow.feed_in[bus]
-        grid.follows_voltage[bus] && (mismatch[bus] = voltage_dependent_feed_in(flow, grid, bus))
-    end
-    @inbounds for bus in eachindex(mismatch)
-        mismatch[bus] = flow.current[bus] - current_of(mismatch[bus] + flow.generation[bus], flow.v[bus])
-    end
-    @inbounds for bus in eachindex(mismatch)
+        if grid.follows_voltage[bus]
+            mismatch[bus] = current_mismatch(flow, bus, voltage_dependent_feed_in(flow, grid, bus))
+        else
+            mismatch[bus] = current_mismatch(flow, bus, flow.feed_in[bus])
+        end
         if grid.bus_kind[bus] == PV
             v = flow.v[bus]
             mismatch[bus] = Phasor(inner(v, mismatch[bus]), magnitude(v) - magnitude(flow.v_set[bus]))
@@ -175,24 +177,41 @@ end
     return flow.y[branch.first_entry+2side-2], flow.y[branch.first_entry+2side-1]
 end
 
-@inline function end_current(flow::Flow, branch::Branch, side::Int)
-    @inbounds begin
-        from, to, entry = flow.v[branch.ends[1]], flow.v[branch.ends[2]], branch.first_entry + 2side - 2
-        branch.first_entry == 0 || return flow.y[entry] * from + flow.y[entry+1] * to
-        return madd(Block(branch.admittance[2side-1]), from, Block(branch.admittance[2side]) * to)
-    end
+function end_current(flow::Flow{Float64}, branch::Branch, side::Int)
+    y_from, y_to = end_admittances(flow, branch, side)
+    return y_from * flow.v[branch.ends[1]] + y_to * flow.v[branch.ends[2]]
 end
 
 "The voltage magnitudes, the loadings at the from ends, and those at the to ends."
 function find_quantities!(quantities::Vector{T}, flow::Flow{T}, grid::Grid) where {T}
     n, m = bus_count(grid), length(grid.branches)
-    @inbounds for bus in 1:n
-        quantities[bus] = magnitude(flow.v[bus])
+    for bus in 1:n
+        store_magnitude!(quantities, bus, flow.v)
     end
-    @inbounds for side in 1:2, (k, branch) in enumerate(grid.branches)
-        row = n + (side - 1) * m + k
-        quantities[row] = magnitude(end_current(flow, branch, side)) * branch.per_rating[side]
-        branch.limits_power && (quantities[row] *= quantities[branch.ends[side]])
+    @inbounds for (k, branch) in enumerate(grid.branches)
+        rows, entry, y = (n + k, n + m + k), branch.first_entry, flow.y
+        if entry == 0
+            store_loadings!(quantities, rows, flow.v, branch, branch.admittance)
+        else
+            store_loadings!(quantities, rows, flow.v, branch, (y[entry], y[entry+1], y[entry+2], y[entry+3]))
+        end
+        for side in 1:2
+            branch.limits_power && (quantities[rows[side]] *= quantities[branch.ends[side]])
+        end
     end
     return quantities
+end
+
+# These two stay apart from their loops, which LLVM would vectorise across the buses and not across the lanes.
+
+@noinline function store_magnitude!(quantities::Vector, bus::Int, v::Vector{<:Phasor})
+    @inbounds quantities[bus] = magnitude(v[bus])
+    return nothing
+end
+
+@noinline function store_loadings!(quantities::Vector, rows, v::Vector{<:Phasor}, branch::Branch, y::Tuple)
+    @inbounds from, to = v[branch.ends[1]], v[branch.ends[2]]
+    @inbounds quantities[rows[1]] = magnitude(y[1] * from + y[2] * to) * branch.per_rating[1]
+    @inbounds quantities[rows[2]] = magnitude(y[3] * from + y[4] * to) * branch.per_rating[2]
+    return nothing
 end
