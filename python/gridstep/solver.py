@@ -6,7 +6,7 @@ import threading
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import fields
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandapower as pp
@@ -28,7 +28,7 @@ from gridstep.solving.optimiser import Optimiser
 from gridstep.solving.verdict import solve_state
 from gridstep.tables import Table
 
-ControlsTable = pd.DataFrame | str | os.PathLike[str]
+ControlsTable: TypeAlias = pd.DataFrame | str | os.PathLike[str]
 
 
 def _require_net(net: object) -> None:

@@ -34,7 +34,8 @@ def _listed(model: GridModel, wanted: ContingencyList) -> list[tuple[str, int]]:
         ]
     if isinstance(wanted, str) or not isinstance(wanted, Iterable):
         raise InputError(Fault(f"{wanted!r} is not understood: {form}", field="contingencies"))
-    listed, faults = [], []
+    listed: list[tuple[str, int]] = []
+    faults = []
     for item in wanted:
         if isinstance(item, str) or not isinstance(item, Sequence) or len(item) != 2:
             faults.append(Fault(f"{item!r} is not understood: {form}", field="contingencies"))

@@ -52,7 +52,9 @@ class GridModel:
 
         self._unit_rows = np.flatnonzero([row.element in UNITS for row in rows])
         self._positioner_rows = np.flatnonzero([row.element in POSITIONERS for row in rows])
-        units, positioners = ([rows[i] for i in mine] for mine in (self._unit_rows, self._positioner_rows))
+        units, positioners = (
+            [rows[i] for i in mine.tolist()] for mine in (self._unit_rows, self._positioner_rows)
+        )
         self._units = Units(units, net, self.injections, draft, network.base_mva)
         self._split = len(draft.level_slots)
         self._positioners = Positioners(positioners, net, self.internals, draft, network.base_mva)

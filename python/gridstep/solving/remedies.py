@@ -67,12 +67,13 @@ def _ignored_taps_at_neutral(rows: Sequence[ControlRow], net: Net) -> list[Chang
 def _values_to_try(controls: Controls, control: int) -> Floats:
     """Nearest to the present value first, so that the smaller move wins a tie."""
     levels, present = controls.candidates.levels[control], controls.present[control]
-    values = (
+    values: Floats = (
         levels[~np.isnan(levels)]
         if controls.candidates.stepwise[control]
         else present * np.array([0.6, 0.3, 0])
     )
-    return values[np.argsort(np.abs(values - present), kind="stable")]
+    nearest_first: Floats = values[np.argsort(np.abs(values - present), kind="stable")]
+    return nearest_first
 
 
 def find_remedies(optimiser: Optimiser, run: Run, changes: Sequence[Change]) -> list[dict[str, Any]]:

@@ -77,7 +77,7 @@ def setpoint_columns(
         **columns,
         "curtailed_mw": curtailed_mw,
         "cost": movement * [row.price for row in model.rows],
-        "because_of": [reasons.get(control) for control in model.control_of],
+        "because_of": [reasons.get(control) for control in model.control_of.tolist()],
     }
 
 
