@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gridstep.choices import PAPER_METHODS
 from gridstep.methods.auto import auto, least_violating
 from gridstep.methods.deflation import deflate
 from gridstep.methods.exact import branch_and_bound
@@ -26,6 +27,38 @@ class Outcome:
     """From `exact`: the lowest objective of the relaxations that it left unexplored."""
 
 
+def _papers_method(problem: Problem, options: Options, relaxed: Dispatch, rounded: Dispatch) -> Dispatch:
+    best = rounded
+    if options.method == "roundings":
+        best = roundings(problem, relaxed, options.rounding_tolerance)
+    elif options.method == "deflation":
+        best = deflate(problem, relaxed, options.score if callable(options.score) else SCORES[options.score])
+    if best.feasible:
+        return best
+    # A method that was asked for by name must not be credited with another's success.
+    if (nearest := least_violating(problem, relaxed, best)).feasible:
+        problem.notes.add(f"Other steps than those of {options.method} clear this grid: use auto.")
+        return best
+    return nearest
+
+
+def _our_method(
+    problem: Problem, options: Options, relaxed: Dispatch, rounded: Dispatch
+) -> tuple[Dispatch, float | None]:
+    if options.method == "refine":
+        best = refine(problem, relaxed, rounded, always_highs=True).best
+    else:
+        best = auto(problem, relaxed, rounded)
+    open_objective = np.inf
+    if options.method == "exact":
+        best, open_objective = branch_and_bound(problem, relaxed, best, options.gap)
+    if not best.feasible:
+        best = least_violating(problem, relaxed, best)
+    elif problem.improves(relaxed, best):
+        best = escape(problem, problem.controls.candidates.fixed_at(best.setting), best)
+    return best, None if open_objective == np.inf else min(open_objective, best.objective)
+
+
 def run_method(problem: Problem, options: Options, start: Dispatch) -> Outcome:
     """Optimise a congested grid."""
     relaxed = relax_thoroughly(problem, start)
@@ -35,26 +68,13 @@ def run_method(problem: Problem, options: Options, start: Dispatch) -> Outcome:
     open_objective = None
     if not relaxed.feasible:
         best = least_violating(problem, relaxed, rounded)
-    elif options.method == "two-step":
-        best = rounded
-    elif options.method == "roundings":
-        best = roundings(problem, relaxed, options.rounding_tolerance)
-    elif options.method == "deflation":
-        best = deflate(problem, relaxed, options.score if callable(options.score) else SCORES[options.score])
+    elif options.method in PAPER_METHODS:
+        best = _papers_method(problem, options, relaxed, rounded)
     else:
-        if options.method == "refine":
-            best = refine(problem, relaxed, rounded, always_highs=True).best
-        else:
-            best = auto(problem, relaxed, rounded)
-        if options.method == "exact":
-            best, open_objective = branch_and_bound(problem, relaxed, best, options.gap)
-        if not best.feasible:
-            best = least_violating(problem, relaxed, best)
-        elif problem.improves(relaxed, best):
-            best = escape(problem, problem.controls.candidates.fixed_at(best.setting), best)
+        best, open_objective = _our_method(problem, options, relaxed, rounded)
     if problem.improves(best, relaxed):  # then the relaxation was only a local optimum
         relaxed = relax(problem, problem.controls.candidates, best, ipopt=False)
     if problem.ipopt:  # an interior point does not resolve the small weights that break ties
         best = problem.best(settle(problem, best, ipopt=False), best)
     problem.record(best, "final")
-    return Outcome(best, relaxed, rounded, None if open_objective == np.inf else open_objective)
+    return Outcome(best, relaxed, rounded, open_objective)

@@ -6,6 +6,7 @@ from functools import lru_cache, partial
 
 import numpy as np
 
+from gridstep.choices import PAPER_METHODS
 from gridstep.engines.choice import engine_factory
 from gridstep.engines.protocol import Engine
 from gridstep.errors import EngineError
@@ -22,7 +23,6 @@ from gridstep.model.stacking import stack, stack_point
 from gridstep.solving.contingencies import Contingencies, ContingencyList, Screening
 from gridstep.solving.gridmodel import GridModel
 
-_PAPER_METHODS = ("two-step", "deflation", "roundings")
 _KEPT_STACKS = 8
 
 
@@ -37,7 +37,7 @@ class Flows:
 
 @dataclass(frozen=True)
 class Run:
-    """An optimisation as the engine saw it. Without an outcome, the grid is uncongested or `error` says why."""
+    """An optimisation as the engine saw it. With no outcome, the grid is uncongested or `error` is set."""
 
     state: State
     problem: Problem
@@ -47,6 +47,13 @@ class Run:
     after: Flows
     outcome: Outcome | None = None
     error: str | None = None
+
+    @property
+    def relaxation_feasible(self) -> bool:
+        """An outage whose power flow never converges is left out of the problem, so it counts here."""
+        if self.outcome is None:
+            return self.error is None
+        return self.outcome.relaxed.feasible and bool(np.isfinite(self.after.screening.excess).all())
 
 
 class Optimiser:
@@ -59,10 +66,8 @@ class Optimiser:
     ) -> None:
         self.model, self.engine_name = model, engine
         self.secure_against(contingencies, outage_limits)
-        self.engine, self._limits = (
-            engine_factory(engine)(model.network, model.wiring),
-            Limits.of(model.network),
-        )
+        self.engine = engine_factory(engine)(model.network, model.wiring)
+        self._limits = Limits.of(model.network)
 
     def secure_against(
         self, contingencies: ContingencyList, outage_limits: Mapping[str, float] | None
@@ -99,7 +104,7 @@ class Optimiser:
         self.engine.load(point)
         # The Julia engine solves the paper's methods as the paper does: each relaxation with Ipopt.
         ipopt = options.relaxation == "ipopt" or (
-            self.engine_name == "julia" and options.method in _PAPER_METHODS
+            self.engine_name == "julia" and options.method in PAPER_METHODS
         )
         pose = partial(self.problem, controls, point, deadline=deadline, ipopt=ipopt)
         before = self.flows(controls.present)
