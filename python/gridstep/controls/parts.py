@@ -70,8 +70,8 @@ def _with_values(table: pd.DataFrame, column: str, rows: Ints, values: Floats | 
     if isinstance(values, list):
         keeps_type = isinstance(old.dtype, pd.StringDtype)
     else:
-        is_whole = old.dtype.kind in "iu" and (values == np.round(values)).all()
+        is_whole = old.dtype.kind in "iu" and bool((values == np.round(values)).all())
         keeps_type = isinstance(old.dtype, pd.Float64Dtype) or (
-            is_whole and (old.dtype.kind == "i" or (values >= 0).all())
+            is_whole and (old.dtype.kind == "i" or bool((values >= 0).all()))
         )
     return pd.array(new, old.dtype) if keeps_type else new

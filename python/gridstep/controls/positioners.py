@@ -195,5 +195,5 @@ class Positioners:
     def changes(self, report: dict[str, Floats]) -> Iterator[Change]:
         for element, column in POSITION_COLUMN.items():
             if len(mine := np.flatnonzero([row.element == element for row in self.rows])):
-                indices = np.array([self.rows[i].index for i in mine])
+                indices = np.array([self.rows[i].index for i in mine.tolist()])
                 yield Change(element, column, indices, report["position"][mine])

@@ -47,7 +47,9 @@ class Units:
         self._floor_mw = np.array([row.min_p_mw for row in rows])
         self._stepwise = np.array([row.steps_percent is not None for row in rows], bool)
         self._free_q = np.flatnonzero([row.q_range_mvar is not None for row in rows])
-        self._q_range = np.array([rows[i].q_range_mvar for i in self._free_q], float).reshape(-1, 2)
+        self._q_range = np.array([rows[i].q_range_mvar for i in self._free_q.tolist()], np.float64).reshape(
+            -1, 2
+        )
         self._has_curve = np.array([bool(row.q_of_u or row.cos_phi_of_p) for row in rows], bool)
         self._keeps_cos_phi = ~self._has_curve
         self._keeps_cos_phi[self._free_q] = False

@@ -11,7 +11,7 @@ from gridstep.model.arrays import Floats
 def numbers(table: pd.DataFrame, column: str, default: Any = np.nan) -> Floats:
     """A copy of the column, with `default` for a missing value or a missing column."""
     if column not in table.columns:
-        return np.zeros(len(table)) + default
+        return np.full(len(table), default, float)
     series = table[column]
     values: Floats = series.to_numpy() if series.dtype == float else series.to_numpy(float, na_value=np.nan)
     return np.where(np.isnan(values), default, values)

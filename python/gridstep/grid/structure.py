@@ -47,6 +47,8 @@ def _parts(net: Net) -> dict[tuple[str, str], Any]:
 
 
 def _same(old: Any, new: Any) -> bool:
+    if old is None or new is None:  # runpp adds empty columns to the gens of a net with a DC line
+        return bool(np.all(pd.isna(new if old is None else old)))
     if not isinstance(old, np.ndarray):
         return bool(old == new)
     # Equal bytes are equal numbers, or the very same objects: the kept copy holds on to them.
@@ -65,6 +67,6 @@ class Structure:
         """The first table and column in which the net differs, or None."""
         parts = _parts(net)
         for key in self._parts | parts:
-            if key not in parts or key not in self._parts or not _same(self._parts[key], parts[key]):
+            if not _same(self._parts.get(key), parts.get(key)):
                 return ".".join(filter(None, map(str, key)))
         return None

@@ -144,4 +144,4 @@ def watch(net: Net, internals: Internals, apparent_power: bool) -> Watchlist:
             *(limits[i] for i in (0, 2, 1, 3)),
         )
         parts.append([column[live] for column in columns])
-    return Watchlist(*map(np.concatenate, zip(*parts, strict=True)), assumed=tuple(assumed))  # type: ignore[misc]
+    return Watchlist(*map(np.concatenate, zip(*parts, strict=True)), assumed=tuple(assumed))  # type: ignore[misc, arg-type]

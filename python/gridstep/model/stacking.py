@@ -60,8 +60,7 @@ def stack(
 
 
 def stack_point(point: OperatingPoint, outage_count: int) -> OperatingPoint:
-    demand, generation, v_set, gain = (np.tile(part, outage_count + 1) for part in point)
-    return OperatingPoint(demand, generation, v_set, gain)
+    return OperatingPoint._make(np.tile(part, outage_count + 1) for part in point)
 
 
 def origins(intact: Network, outages: Sequence[Outage]) -> tuple[Ints, Ints]:
