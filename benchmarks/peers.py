@@ -2,6 +2,7 @@
 
 import copy
 import os
+import warnings
 from typing import Any
 
 import casadi as ca
@@ -105,7 +106,8 @@ def lightsim_batch(net: Any, farms_mw: Floats) -> tuple[float, Floats]:
     create_continuous_elements_index(net)
     net.sgen = net.sgen.drop(columns=["min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar"])
     pp.runpp(net)
-    grid = init_from_pandapower(net)
+    with warnings.catch_warnings(action="ignore"):  # it says that it makes the ext_grid its slack
+        grid = init_from_pandapower(net)
     sgen_mw, load_mw, load_mvar = (
         np.tile(column.to_numpy(), (count, 1))
         for column in (net.sgen["p_mw"], net.load["p_mw"], net.load["q_mvar"])

@@ -20,7 +20,6 @@ from gridstep.controls.template import select_controls
 
 _TIME_STEP = 19928
 _HVMV = "1-HVMV-urban-all-1-no_sw"
-_EHVHV = "1-EHVHV-mixed-all-1-no_sw"
 _SECONDS = 600
 
 
@@ -42,7 +41,7 @@ CASES = (
     Case(_HVMV, 5, 200, "parallel ones together"),
     Case(_HVMV, 50, 200, "parallel ones together"),
     Case(_HVMV, 200, 200, "parallel ones together"),
-    Case("1-MVLV-urban-all-1-no_sw", 200, 200),
+    Case("1-MVLV-semiurb-all-2-no_sw", 200, 200),
 )
 
 

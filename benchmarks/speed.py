@@ -84,8 +84,10 @@ def run() -> str:
         _row("batched power flow, per flow", "lightsim2grid, KLU", "3", batches, lightsim),
     ]
     crashed, stopped = bonmin.count(None), sum(run[0] >= peers.BONMIN_SECONDS for run in bonmin if run)
+    failed = sum(mw is None for _, mw in runopp)
+    headers = ("ours", "time", "peer", "its time", "times faster", "aim", "our MW over the peer's")
     return (
-        markdown(("ours", "time", "peer", "its time", "times faster", "aim", "our MW over the peer's"), rows)
-        + f"\n\nTime steps: {', '.join(map(str, sorted(steps)))}.\nBonmin crashed on {crashed} and was stopped at "
-        f"{peers.BONMIN_SECONDS} s on {stopped}; `runopp` did not converge on {sum(mw is None for _, mw in runopp)}."
+        f"{markdown(headers, rows)}\n\nTime steps: {', '.join(map(str, sorted(steps)))}.\n"
+        f"Bonmin crashed on {crashed} and was stopped at {peers.BONMIN_SECONDS} s on {stopped}; "
+        f"`runopp` did not converge on {failed}."
     )

@@ -1,13 +1,5 @@
-"""A year of quarter-hours optimised on two workers, beside a plain `runpp` loop that only simulates it.
+"""A year of quarter-hours optimised on two workers, beside a plain `runpp` loop that only simulates it."""
 
-python benchmarks/year.py [--time-steps A:B] [--runpp-sample N] [--methods auto] [--keep DIR]
-"""
-
-import argparse
-import logging
-import os
-import platform
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -22,9 +14,12 @@ import pandapower as pp
 import psutil
 
 import gridstep
+from benchmarks.common import URBAN, markdown
 from gridstep.grid.load import load_profiles
 
-GRID = "1-HV-urban--1-no_sw"
+METHODS = ("two-step", "deflation", "auto")
+WORKERS = 2
+RUNPP_SAMPLE = 1000
 SAMPLE_EVERY_S = 0.5
 
 
@@ -38,7 +33,7 @@ class Run(NamedTuple):
 
 def runpp_loop(steps: range, sample: int) -> tuple[float, int]:
     """Seconds for all the steps, and the number that were timed. Loading and compiling are left out."""
-    net, profiles = gridstep.load_grid(GRID, time_step=0, storage=False), load_profiles(GRID, storage=False)
+    net, profiles = gridstep.load_grid(URBAN, time_step=0, storage=False), load_profiles(URBAN, storage=False)
     count = min(sample or len(steps), len(steps))
     rows = np.linspace(steps[0], steps[-1], count).round().astype(int)
     values = {key: columns for key, columns in profiles.absolute(rows).items() if columns.size}
@@ -53,7 +48,7 @@ def runpp_loop(steps: range, sample: int) -> tuple[float, int]:
 
 def run_series(method: str, steps: range, workers: int, folder: Path) -> Run:
     """The whole command, from the start of Python to its exit, without the report."""
-    command = [sys.executable, "-m", "gridstep", "series", GRID, "--no-storage", "--no-report"]
+    command = [sys.executable, "-m", "gridstep", "series", URBAN, "--no-storage", "--no-report"]
     command += ["--method", method, "--workers", str(workers), "--out", str(folder)]
     command += ["--time-steps", f"{steps.start}:{steps.stop}"]
     memory_mb, peak_mb, names = defaultdict(list), defaultdict(float), {}
@@ -76,13 +71,7 @@ def run_series(method: str, steps: range, workers: int, folder: Path) -> Run:
     return Run(series, seconds, memory_mb, peak_mb)
 
 
-def print_table(headings: list[str], rows: list[list[str]]) -> None:
-    for cells in (headings, ["---"] * len(headings), *rows):
-        print(f"| {' | '.join(cells)} |")
-    print()
-
-
-def print_methods(runs: dict[str, Run], runpp_s: float) -> None:
+def methods_table(runs: dict[str, Run], runpp_s: float) -> str:
     steps = {method: run.series.steps for method, run in runs.items()}
     cleared = {method: table["status"].isin(["solved", "uncongested"]) for method, table in steps.items()}
     by_all = np.logical_and.reduce(list(cleared.values()))
@@ -94,10 +83,10 @@ def print_methods(runs: dict[str, Run], runpp_s: float) -> None:
         rows.append([method, f"{run.seconds:,.0f}", f"{run.seconds / runpp_s:.2f}", *counts, *energies])
     statuses = list(next(iter(runs.values())).series.counts)
     energies = ["MWh in the steps it clears", "MWh in the steps all clear"]
-    print_table(["method", "seconds", "over the runpp loop", *statuses, *energies], rows)
+    return markdown(["method", "seconds", "over the runpp loop", *statuses, *energies], rows)
 
 
-def print_memory(runs: dict[str, Run]) -> None:
+def memory_table(runs: dict[str, Run]) -> str:
     rows = []
     for method, run in runs.items():
         for name, samples in run.memory_mb.items():
@@ -105,40 +94,15 @@ def print_memory(runs: dict[str, Run]) -> None:
             sizes = (f"{mb:,.0f}" for mb in (run.peak_mb[name], *medians))
             rows.append([method, name, *sizes, f"{medians[3] - medians[1]:+.0f}"])
     quarters = [f"quarter {number}" for number in range(1, 5)]
-    print(f"Resident memory in MB, sampled every {SAMPLE_EVERY_S} s: the peak, and each quarter's median.\n")
-    print_table(["method", "process", "peak", *quarters, "growth from quarter 2 to 4"], rows)
+    return markdown(["method", "process", "peak MB", *quarters, "growth from quarter 2 to 4"], rows)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--time-steps", default="0:35136", metavar="A:B")
-    parser.add_argument("--runpp-sample", type=int, default=1000, metavar="N", help="0 times every step")
-    parser.add_argument("--methods", nargs="+", default=["two-step", "deflation", "auto"])
-    parser.add_argument("--workers", type=int, default=2)
-    parser.add_argument("--keep", type=Path, metavar="DIR", help="copy the stored series to this new folder")
-    arguments = parser.parse_args()
-    if arguments.keep and arguments.keep.exists():
-        parser.error(f"{arguments.keep} exists")
-    steps = range(*map(int, arguments.time_steps.split(":")))
-    logging.getLogger("pandapower").setLevel(logging.ERROR)
-
-    runpp_s, timed = runpp_loop(steps, arguments.runpp_sample)
+def run() -> str:
+    steps = range(len(load_profiles(URBAN, storage=False)))
+    runpp_s, timed = runpp_loop(steps, RUNPP_SAMPLE)
     with tempfile.TemporaryDirectory() as scratch:
         # Fills numba's cache, as any earlier use of gridstep would have.
         run_series("auto", range(33091, 33092), 1, Path(scratch, "warm-up"))
-        folder = Path(scratch, "runs")
-        runs = {m: run_series(m, steps, arguments.workers, folder / m) for m in arguments.methods}
-        farms = len(next(iter(runs.values())).series.controls)
-        machine = f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}"
-        print(f"`{GRID}` without storage, {farms} stepwise farms, {len(steps):,} steps.")
-        print(f"{arguments.workers} workers on {machine}, pandapower {pp.__version__}.\n")
-        how = "every step timed" if timed == len(steps) else f"{timed:,} evenly spaced steps, scaled up"
-        print(f"A plain `runpp` loop takes {runpp_s:,.0f} s ({how}).\n")
-        print_methods(runs, runpp_s)
-        print_memory(runs)
-        if arguments.keep:
-            shutil.copytree(folder, arguments.keep)
-
-
-if __name__ == "__main__":
-    main()
+        runs = {method: run_series(method, steps, WORKERS, Path(scratch, method)) for method in METHODS}
+        loop = f"The `runpp` loop takes {runpp_s:,.0f} s ({timed:,} evenly spaced steps, scaled up)."
+        return "\n\n".join([loop, methods_table(runs, runpp_s), memory_table(runs)])

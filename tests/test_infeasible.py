@@ -60,7 +60,7 @@ def narrow_band():
     return net
 
 
-@pytest.mark.parametrize("method", ["auto", "roundings", "refine", "exact"])
+@pytest.mark.parametrize("method", ["auto", "two-step", "deflation", "roundings", "refine", "exact"])
 def test_steps_that_jump_over_the_band(method):
     net = narrow_band()
     assert brute_force(net, [all_steps(net)[0][::3]]) is None

@@ -31,7 +31,7 @@ from gridstep.tables import Table
 ControlsTable: TypeAlias = pd.DataFrame | str | os.PathLike[str]
 
 
-def _require_net(net: object) -> None:
+def require_net(net: object) -> None:
     if not isinstance(net, pp.pandapowerNet):
         raise InputError(
             f"the grid must be a pandapower net, not {type(net).__name__}; gridstep.load_grid makes one"
@@ -65,7 +65,7 @@ def build_optimiser(
     apparent_power: bool = False,
 ) -> Optimiser:
     """Check the input, with all faults at once, and build a model that is seen to agree with `runpp`."""
-    _require_net(net)
+    require_net(net)
     faults = validate_grid(net)
     try:
         rows = read_controls(controls, net)
@@ -137,7 +137,7 @@ class Solver:
             state, notes = self._first_state, []
             wanted = self._contingencies if contingencies is None else _kept(contingencies)
             if net is not None:
-                _require_net(net)
+                require_net(net)
                 state = read_state(net)
                 if change := self._optimiser.model.change_in(net, state):
                     self._optimiser = self._build(net, wanted)

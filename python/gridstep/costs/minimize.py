@@ -13,7 +13,7 @@ from gridstep.engines.protocol import Optimum
 from gridstep.errors import EngineError
 from gridstep.grid.internals import Net
 from gridstep.result import COLUMNS, Result, Status, TableData
-from gridstep.solver import _require_net
+from gridstep.solver import require_net
 from gridstep.solving.tables import limit_columns
 
 
@@ -31,7 +31,7 @@ def minimize_cost(net: Net, engine: str = "embedded", *, apparent_power: bool = 
     The optimum is a local one. `apparent_power` limits the branches' MVA, as MATPOWER and PGLib do, and
     not their current. The net is not changed. docs/costs.md states the problem.
     """
-    _require_net(net)
+    require_net(net)
     build, problem = engine_factory(engine), CostProblem(net, apparent_power)
     solver = build(problem.network, problem.wiring)
     started = time.monotonic()

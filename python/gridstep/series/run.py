@@ -77,6 +77,8 @@ def solve_series(
     faults += _count_fault("chunk_steps", chunk_steps) + _worker_faults(workers, scheduler)
     if callable(chosen.score):
         faults.append(Fault("a series stores its options, so it takes a score by name only", field="score"))
+    if chosen.lower_bound:
+        faults.append(Fault("takes seconds a step, so it is for single solves only", field="lower_bound"))
     if not isinstance(out, str | os.PathLike):
         faults.append(Fault(f"must be the path of a folder, not {type(out).__name__}", field="out"))
     if faults:
