@@ -11,6 +11,8 @@ from PIL import Image
 import gridstep
 from grids import feeder, wind
 from gridstep.cli import main
+from gridstep.report.clock import Clock
+from gridstep.report.timecharts import heat_map
 
 CALM, WINDY, GALE = (1.0, 1.0, 1.0), (7.0, 5.5, 4.0), (7.0, 5.5, 30.0)
 """The third farm is not controlled, so no set points clear a gale."""
@@ -86,6 +88,7 @@ def test_heat_map_colours_the_right_cells(show, quarter):
     assert page.texts(".day title")[40].endswith("in 4 h, 2 time steps not cleared")
 
 
+@pytest.mark.slow
 def test_unfinished_and_empty_folders(show, quarter, tmp_path):
     folder = shutil.copytree(quarter.folder, tmp_path / "copy")
     first, second, third = sorted((folder / "steps").iterdir())
@@ -122,6 +125,7 @@ def test_a_day_with_taps_and_hostile_names(show, rename, tmp_path):
     assert page.figures["Curtailed"] == pytest.approx(series.curtailed_mwh, abs=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", ["2025-03-28", "2025-10-24"])
 def test_a_change_of_the_clock_is_no_gap(show, tmp_path, start):
     days = pd.date_range(start, periods=6, tz="Europe/Berlin")
@@ -131,15 +135,16 @@ def test_a_change_of_the_clock_is_no_gap(show, tmp_path, start):
     assert page.texts(".day title")[2].endswith("in 2 h")
 
 
+@pytest.mark.slow
 def test_without_time_stamps_or_congestion(show, tmp_path):
     page = show(run(tmp_path / "calm", range(72), {}, step_minutes=60))
     assert page.text("h1") == "The grid needs no action."
     assert "72 time steps of 1 h from day 1 to day 3" in page.text(".answer")
 
 
-def test_failed_steps_show_their_cause(show, quarter, tmp_path):
-    folder = shutil.copytree(quarter.folder, tmp_path / "copy")
-    series = gridstep.open_series(folder)
+@pytest.mark.slow
+def test_failed_steps_show_their_cause(show, quarter):
+    series = gridstep.open_series(quarter.folder)
     series.steps.loc[7, ["status", "message", "curtailed_mw", "cost"]] = (
         "failed",
         "No answer: <it> broke.",
@@ -150,6 +155,15 @@ def test_failed_steps_show_their_cause(show, quarter, tmp_path):
     assert page.text("h1").endswith("The calculation failed for 1 time step.")
     assert page.rows("#uncleared")[0]["The worst that remains"] == "Failed. No answer: <it> broke."
     assert page.count(".cells .failed") == 1
+
+
+def test_a_year_of_noise_makes_a_small_heat_map():
+    times = pd.date_range("2016-01-01", periods=35_136, freq="15min")
+    steps = pd.DataFrame({"step": range(len(times)), "time": times, "hours": 0.25, "status": "solved"})
+    steps["curtailed_mw"] = np.random.default_rng(0).uniform(1, 100, len(steps))
+    shapes = heat_map(steps, Clock(steps)).shapes
+    assert len(shapes) == 5
+    assert sum(len(shape.path) for shape in shapes) < 200_000
 
 
 def test_command_line(page, quarter, tmp_path, capsys):

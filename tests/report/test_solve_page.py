@@ -114,6 +114,26 @@ def test_taps_and_prices(show):
     assert page.count("#grid .map .moved") == 1
 
 
+def test_shed_load_is_called_demand(show):
+    net = feeder((0.0,), max_i_ka=0.1)
+    net.load["p_mw"] = 5.0
+    result = gridstep.solve(net, pd.DataFrame({"element": ["load"], "index": [0]}))
+    assert f"curtailing {result.curtailed_mw:.2f} MW of demand" in show(result, net=net).text("h1")
+
+
+def test_a_dispatch_by_cost_is_not_called_curtailment(show):
+    net = feeder()
+    net.sgen = net.sgen.assign(controllable=True, min_p_mw=0.0, max_p_mw=8.0, min_q_mvar=0.0, max_q_mvar=0.0)
+    pp.create_poly_cost(net, 0, "ext_grid", 50.0)
+    result = gridstep.minimize_cost(net)
+    page = show(result, net=net)
+    assert page.figures["Cost"] == pytest.approx(result.cost, abs=0.05)
+    shown = [row["After, MW"] for row in page.rows("#setpoints")]
+    assert shown == pytest.approx(list(result.setpoints.p_mw), abs=5e-4)
+    assert "curtail" not in page.text("header, main").lower()
+    assert "The cheapest dispatch" in result._repr_html_()
+
+
 def n_minus_one(prepare=lambda net: None):
     net = feeder((4.0, 3.0), max_vm_pu=1.1, max_i_ka=0.15)
     add_line(net, 1, 2, max_i_ka=0.15)

@@ -53,7 +53,7 @@ def broken_count(violations: pd.DataFrame) -> int:
 
 def _trouble(violations: pd.DataFrame) -> str:
     rows = violations.drop_duplicates(["element", "index"]).to_dict("records")
-    parts = []
+    parts: list[str] = []
     for after_outage in (False, True):
         found = [breach(row) for row in rows if bool(row["outage"]) == after_outage]
         more = "more " if parts else ""
@@ -82,13 +82,22 @@ def _measures(result: Result, moved: list[Row]) -> str:
     cut = sum("p" in moves(row) for row in moved)
     reactive = sum(moves(row) == ["q"] for row in moved)
     taps, shunts = (sum(row["element"].startswith(kind) for row in moved) for kind in ("trafo", "shunt"))
+    shed_mw = sum(row["curtailed_mw"] for row in moved if row["element"] == "load")
+    shed = f" ({amount(shed_mw, 'MW')} of it demand)" if shed_mw else ""
+    if shed_mw and shed_mw > result.curtailed_mw - 1e-9:
+        shed = " of demand"
     parts = [
-        (cut, f"curtailing {amount(result.curtailed_mw, 'MW')} at {count(cut, 'unit')}"),
+        (cut, f"curtailing {amount(result.curtailed_mw, 'MW')}{shed} at {count(cut, 'unit')}"),
         (taps, f"moving {count(taps, 'tap changer')}"),
         (shunts, f"switching {count(shunts, 'shunt')}"),
         (reactive, f"changing the reactive power of {count(reactive, 'unit')}"),
     ]
     return words.listed([text for how_many, text in parts if how_many])
+
+
+def is_dispatch(result: Result) -> bool:
+    """From `minimize_cost`, which curtails nothing and may raise a unit as well as lower it."""
+    return result.method == "opf"
 
 
 def cost_unit(result: Result) -> str:
@@ -140,7 +149,7 @@ def _figures(result: Result, moved: list[Row]) -> list[Figure]:
         f"{broken_count(violations):,}" if result.limits[column].notna().any() else "?"
         for violations, column in ((result.violations_before, "before"), (result.violations, "value"))
     )
-    watched = f"of {len(result.limits):,} buses and branches"
+    watched = f"of {len(result.limits):,} limits"
     figures = [
         Figure("Curtailed", amount(result.curtailed_mw), "MW", share if result.curtailed_mw else ""),
         Figure("Devices that move", f"{len(moved):,}", "", f"of {len(setpoints):,} controlled"),
@@ -154,7 +163,22 @@ def _figures(result: Result, moved: list[Row]) -> list[Figure]:
     return figures
 
 
+def _dispatch_answer(result: Result) -> Answer:
+    if result.status != "solved":
+        badge = "Failed" if result.status == "failed" else "Not cleared"
+        return Answer("bad", badge, "No dispatch was found that keeps every limit.", [result.message], [])
+    figures = [
+        Figure("Cost", amount(result.cost), "", "by the grid's cost curves"),
+        Figure("Units dispatched", f"{len(result.setpoints):,}"),
+        Figure("Limits reached", f"{len(result.binding):,}", "", f"of {len(result.limits):,}"),
+    ]
+    headline = f"The cheapest dispatch found costs {amount(result.cost)}."
+    return Answer("good", "Solved", headline, [result.message], figures)
+
+
 def answer(result: Result) -> Answer:
+    if is_dispatch(result):
+        return _dispatch_answer(result)
     moved = [row for row in result.setpoints.to_dict("records") if moves(row)]
     figures, measures = _figures(result, moved), _measures(result, moved)
     supply = _supply(result.outages)

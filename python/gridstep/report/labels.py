@@ -41,8 +41,8 @@ def _candidates(target: complex, text: Sequence[str]) -> list[Label]:
 def _fits(label: Label, others: Sequence[Label], size: complex) -> bool:
     return bool(_inside(np.array([label.centre]), size / 2, size / 2 - label.half)) and not any(
         _inside(np.array([label.centre]), other.centre, other.half + label.half + 4)
-        or _inside(np.linspace(label.target, label.edge, 8), other.centre, other.half)
-        or _inside(np.linspace(other.target, other.edge, 8), label.centre, label.half)
+        or _inside(np.linspace(label.target, label.edge, 8, dtype=complex), other.centre, other.half)
+        or _inside(np.linspace(other.target, other.edge, 8, dtype=complex), label.centre, label.half)
         for other in others
     )
 
@@ -52,7 +52,10 @@ def place_labels(
 ) -> list[Label]:
     """Each goes near its target, where it hides the least of `marks` and of `lines`, which is [line, 2]."""
     some = lines[:: len(lines) // _SAMPLES + 1]
-    ground, important = np.linspace(some[:, 0], some[:, 1], 9).ravel(), np.array(marks, complex)
+    ground, important = (
+        np.linspace(some[:, 0], some[:, 1], 9, dtype=complex).ravel(),
+        np.array(marks, complex),
+    )
 
     def harm(label: Label) -> float:
         hidden = _inside(ground, label.centre, label.half) + 20 * _inside(

@@ -56,6 +56,22 @@ def _first_guess(pivots: Ints, hops: Floats) -> Complexes:
     return guess + 0.3 * scatter(len(guess))
 
 
+def _fan(graph: sparse.csr_array, hops: Floats) -> Complexes:
+    """A first guess for a radial grid: from its middle, each feeder gets a sector as wide as it is large."""
+    middle = int(hops.max(axis=0).argmin())
+    order, parents = csgraph.breadth_first_order(graph, middle)
+    size, depth = np.ones(len(order)), np.zeros(len(order))
+    for bus in order[:0:-1]:
+        size[parents[bus]] += size[bus]
+    start, taken = np.zeros(len(order)), np.full(len(order), 0.5)
+    for bus in order[1:]:
+        parent = parents[bus]
+        start[bus], depth[bus] = start[parent] + taken[parent], depth[parent] + 1
+        taken[parent] += size[bus]
+    guess: Complexes = depth * np.exp(2j * np.pi * (start + size / 2) / len(order))
+    return guess
+
+
 def _springs(graph: sparse.csr_array, pivots: Ints, hops: Floats) -> tuple[Ints, Ints, Floats, Floats]:
     """Which bus is held to which, at what length and how firmly. A pivot pulls for the buses near it."""
     bus_count = graph.shape[0]
@@ -77,7 +93,8 @@ def spread(bus_count: int, ends: Ints) -> Complexes:
         return np.arange(bus_count).astype(complex)
     graph = _connected(bus_count, ends)
     pivots, hops = _pivots(graph, min(bus_count, max(_PIVOT_TERMS // bus_count, 20)))
-    places = _first_guess(pivots, hops)
+    is_radial = graph.nnz / 2 < 1.1 * bus_count
+    places = _fan(graph, hops) if is_radial else _first_guess(pivots, hops)
     bus, other, length, weight = _springs(graph, pivots, hops)
     total = np.bincount(bus, weight)
     for _ in range(np.clip(_WORK // len(bus), 30, 300)):

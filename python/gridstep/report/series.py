@@ -75,7 +75,7 @@ def _peak(result: SeriesResult, clock: Clock) -> dict[str, Any]:
     steps = result.steps
     rank = steps["status"].map({"solved": 3, "infeasible": 2, "uncongested": 1, "failed": 0})
     at = int(np.lexsort((-steps["curtailed_mw"].fillna(0), -rank))[0])
-    stored = steps.iloc[at].to_dict()
+    stored: dict[str, Any] = steps.iloc[at].to_dict()
     if stored["status"] == "failed":
         return {}
     again = result.solve_step(stored["step"])

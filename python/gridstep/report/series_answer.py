@@ -38,6 +38,8 @@ def _where(result: SeriesResult, units: Sequence[Row], limits: Sequence[Row]) ->
         sentences.append(f"Of {len(units):,} curtailed units, {names} bear {share} of the loss.")
     elif units:
         sentences.append(f"All of the loss falls on {words.listed([words.name(unit) for unit in units])}.")
+    if shed_mwh := sum(unit["mwh"] for unit in units if unit["element"] == "load"):
+        sentences.append(f"The loss includes {amount(shed_mwh, 'MWh')} of demand that is not served.")
     if limits and limits[0]["mwh"]:
         what = "voltage at" if limits[0]["quantity"] == "vm_pu" else "loading of"
         share = percent(limits[0]["mwh"], total)
@@ -101,12 +103,11 @@ def _figures(result: SeriesResult) -> list[Figure]:
     steps, counts = result.steps, result.counts
     congested, whole = _hours(steps, "solved", "infeasible"), steps["hours"].sum()
     peak = f"at most {amount(steps['curtailed_mw'].max(), 'MW')} at once" if result.curtailed_mwh else ""
+    lasting, unit = words.hours(congested).split()
     uncleared = counts["infeasible"] + counts["failed"]
     figures = [
         Figure("Curtailed", amount(result.curtailed_mwh), "MWh", peak),
-        Figure(
-            "Congested", *words.hours(congested).split(), remark=f"{percent(congested, whole)} of the time"
-        ),
+        Figure("Congested", lasting, unit, f"{percent(congested, whole)} of the time"),
         Figure("Time steps not cleared", f"{uncleared:,}", "", f"of {len(steps):,}"),
     ]
     if is_priced(steps):
@@ -120,9 +121,7 @@ def _figures(result: SeriesResult) -> list[Figure]:
     elif (owed := _owed_to_steps_mwh(steps)) > 0.001 * result.curtailed_mwh:
         figures.insert(
             1,
-            Figure(
-                "Of that, lost to stepwise control", amount(owed), "MWh", "saved if all units were continuous"
-            ),
+            Figure("Lost to stepwise control", amount(owed), "MWh", "what continuous units would save"),
         )
     return figures
 

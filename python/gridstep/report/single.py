@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from gridstep.report import words
-from gridstep.report.answer import answer, breach, cost_unit, moves
+from gridstep.report.answer import answer, breach, cost_unit, is_dispatch, moves
 from gridstep.report.drawing import Bubble, Drawing, Mark, draw
 from gridstep.report.profile import Profile, voltage_profile
 from gridstep.report.topology import Key, Topology
@@ -80,7 +80,7 @@ def _bubble(row: Row) -> Bubble:
 
 
 def panels(result: Result, topology: Topology | None) -> list[Panel]:
-    moved = [row for row in result.setpoints.to_dict("records") if moves(row)]
+    moved = [row for row in result.setpoints.to_dict("records") if moves(row) and not is_dispatch(result)]
     limits = result.limits.to_dict("records")
     buses = [row for row in limits if row["element"] == "bus"]
 
@@ -97,7 +97,9 @@ def panels(result: Result, topology: Topology | None) -> list[Panel]:
         intact = _marks(
             plain, *([row for row in rows if not row["outage"]] for rows in (violations, binding))
         )
-        drawing = topology and draw(topology, _marks(plain, violations, binding), [*map(_bubble, moved)])
+        drawing = (
+            draw(topology, _marks(plain, violations, binding), [*map(_bubble, moved)]) if topology else None
+        )
         return Panel(title, summary, drawing, voltage_profile(buses, column, intact, topology))
 
     if result.status == "uncongested":
@@ -110,10 +112,12 @@ def panels(result: Result, topology: Topology | None) -> list[Panel]:
     ]
 
 
-def _reason(because_of: str | None, names: dict[str, str]) -> str:
+def _reason(because_of: object, names: dict[str, str]) -> str:
     """`bus 3 max_vm_pu without line 2`, under the user's names."""
-    if not (match := re.fullmatch(r"(\w+ -?\d+) (\w+)(?: without (.+))?", because_of or "")):
-        return because_of or ""
+    if not isinstance(because_of, str):
+        return ""
+    if not (match := re.fullmatch(r"(\w+ -?\d+) (\w+)(?: without (.+))?", because_of)):
+        return because_of
     element, limit, outage = match.groups()
     text = f"{_LIMIT_WORDS.get(limit, limit)} {names.get(element, element)}"
     return f"{text} if {names.get(outage, outage)} fails" if outage else text
@@ -128,7 +132,8 @@ def _costs(result: Result) -> list[tuple[str, float]]:
         "Proven lower bound": result.lower_bound,
     }
     found = [(label, cost) for label, cost in costs.items() if cost is not None]
-    return found if result.status == "solved" and len(found) > 1 and any(cost for _, cost in found) else []
+    differ = any(abs(cost - result.cost) > 1e-3 * abs(result.cost) + 1e-6 for _, cost in found)
+    return found if result.status == "solved" and differ else []
 
 
 def _loadings(limits: pd.DataFrame) -> list[Row]:
@@ -163,13 +168,16 @@ def summary_view(result: Result) -> dict[str, Any]:
         row | {"moves": moves(row), "reason": _reason(row["because_of"], names)}
         for row in result.setpoints.to_dict("records")
     ]
+    powers = [abs(row["p_before_mw"]) for row in setpoints if "p" in row["moves"]]
+    largest_mw = max(powers, default=result.setpoints["p_before_mw"].abs().max())
     return {
         "result": result,
+        "dispatch": setpoints if is_dispatch(result) else [],
         "answer": answer(result),
         "names": names,
         "moved": sorted((row for row in setpoints if row["moves"]), key=lambda row: -row["curtailed_mw"]),
         "unmoved": [row for row in setpoints if not row["moves"]],
-        "mw_digits": words.digits_for(result.setpoints["p_before_mw"].abs().max()) + 1,
+        "mw_digits": words.digits_for(largest_mw) + 1,
         "cost_unit": cost_unit(result),
     }
 
