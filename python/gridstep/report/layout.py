@@ -68,8 +68,7 @@ def _fan(graph: sparse.csr_array, hops: Floats) -> Complexes:
         parent = parents[bus]
         start[bus], depth[bus] = start[parent] + taken[parent], depth[parent] + 1
         taken[parent] += size[bus]
-    guess: Complexes = depth * np.exp(2j * np.pi * (start + size / 2) / len(order), dtype=complex)
-    return guess
+    return np.asarray(depth * np.exp(2j * np.pi * (start + size / 2) / len(order)), np.complex128)
 
 
 def _springs(graph: sparse.csr_array, pivots: Ints, hops: Floats) -> tuple[Ints, Ints, Floats, Floats]:
