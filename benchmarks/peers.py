@@ -16,7 +16,7 @@ from gridstep.model.arrays import Floats
 from gridstep.model.network import SLACK
 from gridstep.solver import build_optimiser
 
-BONMIN_SECONDS = 120
+BONMIN_SECONDS = 60
 GAP = 1e-4
 
 
