@@ -2,6 +2,7 @@
 
 import copy
 import itertools
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +29,11 @@ def add_line(net, from_bus, to_bus, km=4.0, max_i_ka=0.6, **more):
 
 def feeder(feed_in_mw=(7.0, 5.5, 4.0), max_vm_pu=1.05, max_i_ka=0.6, sn_mva=1.0, **trafo):
     """A 110/20 kV transformer and a cable with a wind farm and a load at each bus. It has overvoltage."""
+    return copy.deepcopy(_feeder(tuple(feed_in_mw), max_vm_pu, max_i_ka, sn_mva, **trafo))
+
+
+@cache
+def _feeder(feed_in_mw, max_vm_pu, max_i_ka, sn_mva, **trafo):
     net = empty_net(sn_mva)
     top = pp.create_bus(net, 110.0, min_vm_pu=0.9, max_vm_pu=1.1)
     buses = pp.create_buses(net, len(feed_in_mw) + 1, 20.0, min_vm_pu=0.95, max_vm_pu=max_vm_pu)
@@ -62,7 +68,9 @@ def _limit(table, column, default):
 
 def within_limits(net, outages=()):
     """Whether `runpp` finds every limit kept, in the intact grid and after each outage."""
-    if not run_power_flow(net):
+    # Left to find its own start, runpp spends a third of its time on that.
+    start = {} if net.user_pf_options else {"init_vm_pu": 1.0}
+    if not run_power_flow(net, **start):
         return False
     vm = net.res_bus.vm_pu
     broken = (vm > _limit(net.bus, "max_vm_pu", 1.1) + 1e-6) | (vm < _limit(net.bus, "min_vm_pu", 0.9) - 1e-6)

@@ -2,9 +2,9 @@
 
 import pandas as pd
 import pytest
-from grids import applied, within_limits
 
 import gridstep
+from grids import applied, within_limits
 
 URBAN = "1-HV-urban--1-no_sw"
 

@@ -22,10 +22,13 @@ __all__ = [
     "EngineError",
     "InputError",
     "Result",
+    "SeriesResult",
     "Solver",
     "load_grid",
     "minimize_cost",
+    "open_series",
     "solve",
+    "solve_series",
     "write_report",
 ]
 

@@ -51,6 +51,8 @@ class Result:
     """The status in a sentence, with the reason if the grid was not cleared."""
     curtailed_mw: float
     cost: float
+    priced: bool = True
+    """False with the default prices, where every cost is in MW curtailed."""
     relaxed_cost: float | None = None
     """The local optimum with the steps relaxed. It is no proven bound."""
     two_step_cost: float | None = None

@@ -4,8 +4,8 @@ import copy
 
 import numpy as np
 import pytest
-from grids import add_line, feeder, run_power_flow, wind
 
+from grids import add_line, feeder, run_power_flow, wind
 from gridstep.engines.embedded import sparse
 from gridstep.engines.embedded.lanes import LANES
 from gridstep.grid.state import read_state

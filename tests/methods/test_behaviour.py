@@ -4,9 +4,9 @@ from functools import cache, partial
 
 import numpy as np
 import pytest
-from grids import applied, brute_force, feeder, wind, within_limits
 
 import gridstep
+from grids import applied, brute_force, feeder, wind, within_limits
 from gridstep.methods import deflation, rounding, run
 from gridstep.methods.linear import search
 from gridstep.methods.scores import SCORES

@@ -6,9 +6,9 @@ from functools import cache
 import numpy as np
 import pandapower as pp
 import pytest
-from grids import add_line, applied, brute_force, feeder, step_options, wind, within_limits
 
 import gridstep
+from grids import add_line, applied, brute_force, feeder, step_options, wind, within_limits
 from gridstep.methods import auto
 
 SEEDS = range(6)

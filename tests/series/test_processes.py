@@ -89,6 +89,7 @@ def has_ended(process):
     return True
 
 
+@pytest.mark.slow
 def test_ctrl_c_then_kill_9_then_dead_workers_end_with_the_same_results(files, whole, tmp_path):
     command = ["-m", "gridstep", *arguments(files, tmp_path, "--workers", 2, "--json", "--no-report")]
     for sent in (signal.SIGINT, signal.SIGKILL):
@@ -134,6 +135,7 @@ def cluster(folder):
             yield json.loads(file.read_text())["address"], scheduler
 
 
+@pytest.mark.slow
 def test_a_real_cluster_gives_the_same_results_and_its_loss_is_survived(files, whole, tmp_path, monkeypatch):
     monkeypatch.chdir(files)
     with cluster(tmp_path / "cluster") as (address, scheduler):

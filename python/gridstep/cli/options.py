@@ -1,6 +1,9 @@
 """The options that several commands share, and what turns them into arguments."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -18,7 +21,7 @@ Grid = Annotated[
     str,
     typer.Argument(
         metavar="GRID",
-        help="A SimBench code or CSV folder, or a file: pandapower JSON or Excel, MATPOWER, PowerModels JSON.",
+        help="A SimBench code or CSV folder, or a pandapower, MATPOWER or PowerModels file.",
     ),
 ]
 TimeStep = Annotated[int | None, _option("--time-step", panel="Grid", help="The row of the grid's profiles.")]
@@ -100,6 +103,20 @@ def security_arguments(
         )
     listed = [(match[1].lower(), int(match[2])) for match in matches if match]
     return {"contingencies": listed, "outage_limits": limits or None}
+
+
+@contextmanager
+def naming_the_file(grid: str) -> Iterator[None]:
+    """Faults in a net's elements are found after it is loaded, and so lack the name of its file."""
+    try:
+        yield
+    except InputError as error:
+        if not Path(grid).exists():
+            raise
+        raise InputError(
+            replace(fault, file=grid, row=None) if fault.element and not fault.file else fault
+            for fault in error.faults
+        ) from error
 
 
 def check_output(path: Path | None, *suffixes: str, inputs: tuple[object, ...] = ()) -> None:

@@ -144,7 +144,8 @@ def command(
         table = o.chosen_controls(
             net, controls, wind=wind, sgens=sgens, steps=steps, taps=taps, shunts=shunts
         )
-        series = solve_series(net, table, out, title=Path(grid).name, **arguments)
+        with o.naming_the_file(grid):
+            series = solve_series(net, table, out, title=Path(grid).name, **arguments)
         print(
             json.dumps(series.to_dict(), allow_nan=False) if as_json else "\n".join(_summary(series)),
             flush=True,

@@ -2,6 +2,8 @@
 
 import json
 import logging
+import sys
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,6 +12,14 @@ import typer
 from gridstep.cli import options as o
 
 _OUTPUT = "Output"
+
+
+def _spinner(*, shown: bool) -> AbstractContextManager[object]:
+    if not shown:
+        return nullcontext()
+    from rich.console import Console
+
+    return Console(stderr=True).status("Solving. The first run compiles, which takes about a minute.")
 
 
 def command(
@@ -60,14 +70,18 @@ def command(
         logger.addHandler(logging.StreamHandler())
         logger.setLevel(logging.DEBUG)
 
-    from gridstep.grid.load import load_grid
-    from gridstep.solver import solve
-
-    net = load_grid(grid, time_step, storage=not no_storage)
-    table = o.chosen_controls(net, controls, wind=wind, sgens=sgens, steps=steps, taps=taps, shunts=shunts)
     tuning: dict[str, Any] = {"time_limit": time_limit, "rounding": rounding, "score": score, "gap": gap}
     tuning["lower_bound"] = lower_bound
-    result = solve(net, table, method, engine, apparent_power=apparent_power, **security, **tuning)
+    with _spinner(shown=sys.stderr.isatty() and not verbose):
+        from gridstep.grid.load import load_grid
+        from gridstep.solver import solve
+
+        net = load_grid(grid, time_step, storage=not no_storage)
+        table = o.chosen_controls(
+            net, controls, wind=wind, sgens=sgens, steps=steps, taps=taps, shunts=shunts
+        )
+        with o.naming_the_file(grid):
+            result = solve(net, table, method, engine, apparent_power=apparent_power, **security, **tuning)
 
     if as_json:
         print(json.dumps(result.to_dict(), allow_nan=False))

@@ -121,7 +121,7 @@ def _remedy_section(console: Console, remedies: pd.DataFrame) -> None:
 
 
 def _comparisons(result: Result) -> list[str]:
-    unit = " MW" if abs(result.cost - result.curtailed_mw) < 1e-9 else ""
+    unit = "" if result.priced else " MW"
     lines = [
         f"Curtailed: {result.curtailed_mw:.3f} MW" + ("" if unit else f", at a cost of {result.cost:.3f}")
     ]

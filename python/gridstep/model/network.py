@@ -54,7 +54,7 @@ class Network:
     """[branch, 2], as a fraction of `rating`."""
     limits_power: Bools
     angle_limits: Floats
-    """[branch, 2]: least and most of the from angle less the to angle, in radians. For `Engine.relax` alone."""
+    """[branch, 2]: bounds on the from angle less the to angle, in radians. For `Engine.relax` alone."""
 
     @property
     def bus_count(self) -> int:

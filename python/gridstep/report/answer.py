@@ -102,7 +102,7 @@ def is_dispatch(result: Result) -> bool:
 
 def cost_unit(result: Result) -> str:
     """With the default prices, the cost is the curtailed power."""
-    return "MW" if abs(result.cost - result.curtailed_mw) < 1e-9 else ""
+    return "" if result.priced else "MW"
 
 
 def _comparison(result: Result) -> list[str]:

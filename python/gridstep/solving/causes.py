@@ -4,8 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridstep.model.arrays import Floats
-from gridstep.model.controls import Controls
 from gridstep.model.limits import TOLERANCE
 from gridstep.model.stacking import origins
 from gridstep.solving.optimiser import Optimiser, Run
@@ -23,23 +21,11 @@ class Cause(NamedTuple):
     """At the set points."""
 
 
-def _one_step_back(controls: Controls, setting: Floats) -> Floats:
-    """For each control on its own, the next value towards where it would rather be."""
-    candidates = controls.candidates
-    goal = np.clip(controls.objective.rest, candidates.lower, candidates.upper)
-    reach = _CONTINUOUS_STEP * controls.span
-    nudged = setting + np.clip(goal - setting, -reach, reach)
-    below, above = candidates.around(setting + 1e-9 * np.sign(goal - setting), 0.0)
-    return np.where(candidates.stepwise, np.where(goal > setting, above, below), nudged)
-
-
 def find_causes(optimiser: Optimiser, run: Run) -> dict[int, Cause]:
     """For each moved control, the limit that breaks most when it alone goes one step back, if any does."""
     problem, setting, contingencies = run.problem, run.after.setting, optimiser.contingencies
-    back = _one_step_back(problem.controls, setting)
-    moved = np.flatnonzero(np.abs(back - setting) > 1e-9)
-    settings = np.tile(setting, (len(moved) + 1, 1))
-    settings[np.arange(1, len(settings)), moved] = back[moved]
+    moved, steps_back = problem.controls.steps_back(setting, _CONTINUOUS_STEP)
+    settings = np.vstack([setting, steps_back])
     here, *trials = (row for batch in problem.batches(settings) for row in problem.engine.power_flows(batch))
     excess_here = np.maximum(problem.limits.excess(here), 0.0)
     cases, numbers = origins(

@@ -92,6 +92,7 @@ def solve_state(
         message=message,
         curtailed_mw=controls.curtailed_mw(after.setting),
         cost=float(controls.cost(after.setting)),
+        priced=bool((controls.price != (controls.feeds_in | controls.consumes)).any()),
         relaxed_cost=relaxed_cost,
         two_step_cost=two_step_cost,
         unexplored_cost=unexplored_cost,
