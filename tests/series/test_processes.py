@@ -1,6 +1,7 @@
 """The command line, workers and clusters as real processes, some of which are killed."""
 
 import contextlib
+import gc
 import json
 import os
 import signal
@@ -17,6 +18,8 @@ import pytest
 import gridstep
 from grids import feeder, wind
 from gridstep.cli import main
+from gridstep.series.store import Store
+from gridstep.series.study import Timeline
 from series_cases import assert_same_results, windy
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="sends POSIX signals")
@@ -120,6 +123,23 @@ def test_ctrl_c_then_kill_9_then_dead_workers_end_with_the_same_results(files, w
     assert "Traceback" not in errors
     assert json.loads(output)["curtailed_mw"] == whole.steps["curtailed_mw"].sum()
     assert_same_results(gridstep.open_series(tmp_path), whole)
+
+
+@pytest.mark.slow
+def test_the_profiles_of_finished_chunks_are_let_go(files, tmp_path, monkeypatch):
+    write, alive = Store.write, []
+
+    def count_and_write(store, chunk, tables):
+        if chunk.stop == STEPS:
+            gc.collect()
+            alive.append(
+                sum(type(thing) is Timeline and len(thing.steps) == CHUNK for thing in gc.get_objects())
+            )
+        write(store, chunk, tables)
+
+    monkeypatch.setattr(Store, "write", count_and_write)
+    solve(files, tmp_path, workers=2, check="none")
+    assert alive[0] < STEPS / CHUNK / 2
 
 
 @contextlib.contextmanager

@@ -27,6 +27,8 @@ SETTINGS: dict[str, Any] = {
     # Compiled code and Julia hold the interpreter's lock, so a busy worker can miss heartbeats for long.
     "distributed.scheduler.worker-ttl": None,
     "distributed.scheduler.allowed-failures": 1,
+    # Dask's log for its own developers would keep the last 1,000 messages, each with a chunk's profiles.
+    "distributed.admin.low-level-log-length": 0,
 }
 _ONE_THREAD = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "JULIA_NUM_THREADS")
 
