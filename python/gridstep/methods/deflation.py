@@ -31,7 +31,7 @@ def _scores(problem: Problem, candidates: Candidates, relaxed: Dispatch, score: 
 
 def _worst(candidates: Candidates, scores: Floats) -> tuple[int, int]:
     still_open = ~np.isnan(candidates.levels) & candidates.undecided[:, None]
-    return divmod(int(np.where(still_open, scores, -np.inf).argmax()), scores.shape[1])
+    return divmod(int(np.where(still_open, scores, -np.inf).argmax()), int(scores.shape[1]))
 
 
 def deflate(problem: Problem, relaxed: Dispatch, score: Score, *, skip: bool = True) -> Dispatch:

@@ -53,7 +53,7 @@ def lay_out(network: Network, wiring: Wiring) -> Layout:
     y = np.zeros(len(pattern.row), complex)
     y[: network.bus_count] = network.shunt
     np.add.at(y, branch_slots, admittance)
-    plain = ~network.zip_shares.any(axis=1)
+    plain = np.count_nonzero(network.zip_shares, axis=1) == 0
     plain[wiring.laws[:, 0]] = False
     branches = np.column_stack([network.from_bus, network.to_bus, first_variable, network.limits_power])
     curve_starts, pieces = packed(wiring.curves)

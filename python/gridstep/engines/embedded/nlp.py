@@ -16,7 +16,7 @@ from gridstep.model.arrays import Complexes, Floats, Ints
 from gridstep.model.controls import Candidates, Objective
 from gridstep.model.network import ANGLE, FOLLOWS_VOLTAGE, PV, SLACK, Network, OperatingPoint, Wiring
 
-_OPTIONS = {
+_OPTIONS: dict[str, Any] = {
     "print_time": False,
     "show_eval_warnings": False,
     "calc_lam_p": False,

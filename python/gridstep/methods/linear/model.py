@@ -81,4 +81,4 @@ def cuts_at(problem: Problem, point: Linearisation) -> Rows:
     worst = broken[
         np.lexsort((-excess[broken], problem.limits.is_voltage[rows.quantity[broken]]))[:_CUTS_PER_POINT]
     ]
-    return Rows(*(part[worst] for part in rows))
+    return Rows._make(part[worst] for part in rows)

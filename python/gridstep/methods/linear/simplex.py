@@ -225,7 +225,7 @@ def watch_more(lp: Lp) -> bool:
             limits[target], limits[place] = limits[place], limits[target]
             count, worst = target + 1, worst if given_up else over
     lp.counters[WATCHED] = count
-    return count > first
+    return bool(count > first)
 
 
 @compiled
