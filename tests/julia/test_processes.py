@@ -63,7 +63,7 @@ def test_ctrl_c_stays_pythons(threads, start):
     script = f"""
         start = lambda: runtime.call("Base.Threads.nthreads")
         print({start}, signal.pthread_sigmask(signal.SIG_BLOCK, []))
-        for pause in (time.sleep, lambda seconds: runtime.call("Base.Libc.systemsleep", seconds)):
+        for pause in (time.sleep, lambda seconds: runtime.call("Base.sleep", seconds)):
             threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
             try:
                 for _ in range(600):
