@@ -5,6 +5,7 @@ import pytest
 
 import gridstep
 from grids import applied, within_limits
+from julia_stack import needs_julia
 
 URBAN = "1-HV-urban--1-no_sw"
 
@@ -27,6 +28,15 @@ def test_auto_matches_bonmin(time_step, bonmin_mw):
 def test_the_relaxation_matches_runopp():
     net, controls = case(URBAN, 33091)
     assert gridstep.solve(net, controls, "deflation").relaxed_cost == pytest.approx(129.194, abs=1e-3)
+
+
+@pytest.mark.slow
+@needs_julia
+def test_julias_relaxation_leaves_a_poor_local_optimum():
+    """Ipopt on PowerModels' form ends at 176.454 MW here, also from the starts that escape it by LPs."""
+    net, controls = case(URBAN, 28339)
+    result = gridstep.solve(net, controls, "two-step", "julia")
+    assert result.relaxed_cost == pytest.approx(176.4427, abs=1e-3)
 
 
 @pytest.mark.parametrize(("time_step", "most_mw"), [(33091, 0.0), (10125, 9.55)])

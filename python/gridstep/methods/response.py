@@ -39,7 +39,9 @@ def estimated_merits(problem: Problem, settings: Floats, quantities: Floats) -> 
     return problem.controls.objective(settings) + problem.penalty * violations
 
 
-def escape(problem: Problem, candidates: Candidates, best: Dispatch) -> Dispatch:
+def escape(
+    problem: Problem, candidates: Candidates, best: Dispatch, *, ipopt: bool | None = None
+) -> Dispatch:
     """Look for a better local optimum of a relaxation, by sending each control to each end of its range.
 
     Voltage rises less than linearly with feed-in, so it can pay to curtail one farm fully in place of
@@ -58,7 +60,8 @@ def escape(problem: Problem, candidates: Candidates, best: Dispatch) -> Dispatch
         merits, before = estimated_merits(problem, settings, quantities), best
         for i in np.argsort(merits, kind="stable")[:_DESCENTS_PER_ESCAPE]:
             if merits[i] < before.objective * (1 - 1e-6):
-                best = problem.best(best, relax(problem, candidates, Dispatch.unchecked(settings[i])))
+                start = Dispatch.unchecked(settings[i])
+                best = problem.best(best, relax(problem, candidates, start, ipopt=ipopt))
         if not problem.improves(best, before):
             return before
     return best
@@ -70,7 +73,7 @@ def relax_thoroughly(problem: Problem, start: Dispatch) -> Dispatch:
     best = escape(problem, candidates, relax(problem, candidates, start))
     if problem.ipopt:
         # Ipopt's path from the interior now and then ends at a worse optimum than the LPs' path does.
-        other = escape(problem, candidates, relax(problem, candidates, start, ipopt=False))
+        other = escape(problem, candidates, relax(problem, candidates, start, ipopt=False), ipopt=False)
         best = other if problem.merit(other) < problem.merit(best) * (1 - 1e-6) else best
     for retreat in problem.controls.retreats():  # a verdict of infeasible must hold from other starts too
         if 0 < best.violation < np.inf and not problem.out_of_time():
