@@ -33,7 +33,7 @@ def test_the_relaxation_matches_runopp():
 @pytest.mark.slow
 @needs_julia
 def test_julias_relaxation_leaves_a_poor_local_optimum():
-    """Ipopt on PowerModels' form ends at 176.454 MW here, also from the starts that escape it by LPs."""
+    """Ipopt alone, on PowerModels' form, ends at 176.454 MW here."""
     net, controls = case(URBAN, 28339)
     result = gridstep.solve(net, controls, "two-step", "julia")
     assert result.relaxed_cost == pytest.approx(176.4427, abs=1e-3)
