@@ -25,6 +25,16 @@ def test_auto_matches_bonmin(time_step, bonmin_mw):
     assert result.curtailed_mw == pytest.approx(bonmin_mw, abs=1e-3)
 
 
+@pytest.mark.parametrize(("time_step", "stepwise", "most_mw"), [(24366, 20, 44.246), (19988, 14, 331.56)])
+def test_auto_searches_on_where_refine_has_left_doubts(time_step, stepwise, most_mw):
+    """On 24366 near misses crowd out the optimum, and on 19988 the linear model has no solution at all."""
+    net, controls = case(URBAN, time_step)
+    controls.loc[controls.index[:-stepwise], "steps"] = None
+    result = gridstep.solve(net, controls)
+    assert within_limits(applied(net, result))
+    assert result.curtailed_mw <= most_mw
+
+
 def test_the_relaxation_matches_runopp():
     net, controls = case(URBAN, 33091)
     assert gridstep.solve(net, controls, "deflation").relaxed_cost == pytest.approx(129.194, abs=1e-3)

@@ -45,6 +45,7 @@ def auto(problem: Problem, relaxed: Dispatch, rounded: Dispatch) -> Dispatch:
     best, conclusive = refine(problem, relaxed, rounded)
     if not best.feasible and not problem.out_of_time():
         best = problem.best(best, deflate(problem, relaxed, paper))
+        conclusive &= not best.feasible  # else the linear model had ruled out steps that clear the grid
     # Taps and shunts were only tried near their position, so with those no search is conclusive.
     if conclusive and best.feasible and not problem.controls.positions.any():
         return best

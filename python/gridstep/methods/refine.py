@@ -68,6 +68,8 @@ class _Refinement:
         self._limits_needed: set[int] = set()
         self._settled: set[bytes] = set()
         self._cheapest: Floats | None = None
+        self.left_unsettled = False
+        """Whether the last round had more promising settings than it could optimise."""
 
     def round(self, factor: float, wanted: int, first: bool, always_highs: bool) -> tuple[Proposals, bool]:
         """Propose and check. Also returns whether the overshoot covered the errors that the checks showed."""
@@ -81,7 +83,7 @@ class _Refinement:
         proposals = list_cheapest(model, lp, cutoff, min(wanted, problem.batch_size))
         if always_highs or (proposals.large and not self._elastic):
             proposals = with_highs(model, model.lp(overshoot, elastic=False), cutoff, proposals)
-        self._cheapest = None
+        self._cheapest, self.left_unsettled = None, False
         if not len(proposals.z):
             return proposals, True
         checked = self._check(model.settings(proposals.z))
@@ -121,13 +123,15 @@ class _Refinement:
         merits = estimated_merits(problem, *checked)
         stepwise, enough = problem.controls.candidates.stepwise, len(self._settled) + _SETTLED_PER_ROUND
         for i in np.argsort(merits, kind="stable"):
-            if len(self._settled) == enough or (
-                self.best.feasible and merits[i] > 1.0001 * self.best.objective
-            ):
+            if self.best.feasible and merits[i] > 1.0001 * self.best.objective:
                 return
-            if (levels := checked.settings[i, stepwise].tobytes()) not in self._settled:
-                self._settled.add(levels)
-                self.best = problem.best(self.best, settle(problem, Dispatch.unchecked(checked.settings[i])))
+            if (levels := checked.settings[i, stepwise].tobytes()) in self._settled:
+                continue
+            if len(self._settled) == enough:
+                self.left_unsettled = True
+                return
+            self._settled.add(levels)
+            self.best = problem.best(self.best, settle(problem, Dispatch.unchecked(checked.settings[i])))
 
 
 def refine(
@@ -154,5 +158,5 @@ def refine(
         if stage + 1 < len(_STAGES) and (proposals.complete or (stage == 0 and not proposals.large)):
             stage += 1
         elif covered or not proposals.complete:
-            return Refined(work.best, conclusive=proposals.complete)
+            return Refined(work.best, conclusive=proposals.complete and not work.left_unsettled)
     return Refined(work.best, conclusive=False)
