@@ -104,6 +104,10 @@ class OperatingPoint(NamedTuple):
     gain: Complexes
     """Per row of `Wiring.injections`: power fed in for each unit of the control."""
 
+    def at(self, row: int) -> "OperatingPoint":
+        """One point of a batch."""
+        return OperatingPoint(self.demand[row], self.generation[row], self.v_set[row], self.gain[row])
+
 
 class Outage(NamedTuple):
     """The branches that an outage takes out or leaves dead, and the buses that it cuts off."""

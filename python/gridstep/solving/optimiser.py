@@ -91,11 +91,11 @@ class Optimiser:
         """For a batch of injections, whether each needs optimising."""
         watchlist, points = self.model.watchlist, self.model.point(states)
         settings = np.broadcast_to(self.model.present(states), (len(points.demand), len(self.model.owners)))
-        self.engine.load(OperatingPoint._make(part[0] for part in points))
+        self.engine.load(points.at(0))
         values = watchlist.values(self.engine.power_flows(settings, points))
         congested: Bools = np.logical_not((watchlist.excess(values) <= 1).all(axis=1))
         for step in np.flatnonzero(~congested) if len(self.contingencies) else ():
-            self.engine.load(OperatingPoint._make(part[step] for part in points))
+            self.engine.load(points.at(int(step)))
             congested[step] = (self.contingencies.screen(self.engine, settings[step]).excess > 1).any()
         return congested
 

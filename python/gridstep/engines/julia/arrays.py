@@ -51,7 +51,7 @@ def point_of(batch: OperatingPoint, row: int) -> OperatingPoint:
     """The point that a batch has for one row of settings, again as a batch."""
     if len(batch.demand) == 1:
         return batch
-    return as_batch(OperatingPoint._make(part[row] for part in batch))
+    return as_batch(batch.at(row))
 
 
 def numbered(lists: Sequence[Ints]) -> Ints:
