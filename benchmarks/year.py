@@ -31,19 +31,18 @@ class Run(NamedTuple):
     peak_mb: dict[str, float]
 
 
-def runpp_loop(steps: range, sample: int) -> tuple[float, int]:
-    """Seconds for all the steps, and the number that were timed. Loading and compiling are left out."""
+def runpp_loop(steps: range) -> float:
+    """Seconds for all the steps, scaled up from a sample. Loading and compiling are left out."""
     net, profiles = gridstep.load_grid(URBAN, time_step=0, storage=False), load_profiles(URBAN, storage=False)
-    count = min(sample or len(steps), len(steps))
-    rows = np.linspace(steps[0], steps[-1], count).round().astype(int)
+    rows = np.linspace(steps[0], steps[-1], RUNPP_SAMPLE).round().astype(int)
     values = {key: columns for key, columns in profiles.absolute(rows).items() if columns.size}
     pp.runpp(net)
     started = time.perf_counter()
-    for row in range(count):
+    for row in range(RUNPP_SAMPLE):
         for (element, column), columns in values.items():
             net[element][column] = columns[row]
         pp.runpp(net)
-    return (time.perf_counter() - started) * len(steps) / count, count
+    return (time.perf_counter() - started) * len(steps) / RUNPP_SAMPLE
 
 
 def run_series(method: str, steps: range, workers: int, folder: Path) -> Run:
@@ -57,7 +56,7 @@ def run_series(method: str, steps: range, workers: int, folder: Path) -> Run:
         while main.poll() is None:
             with suppress(psutil.Error):
                 children = main.children()
-                is_solving = (folder / "steps").exists() and (bool(children) or workers == 1)
+                is_solving = (folder / "steps").exists() and bool(children)
                 for process in (main, *children):
                     name = names.setdefault(process.pid, f"worker {len(names)}" if names else "main")
                     if rss_mb := process.memory_info().rss / 1e6:
@@ -99,10 +98,10 @@ def memory_table(runs: dict[str, Run]) -> str:
 
 def run() -> str:
     steps = range(len(load_profiles(URBAN, storage=False)))
-    runpp_s, timed = runpp_loop(steps, RUNPP_SAMPLE)
+    runpp_s = runpp_loop(steps)
     with tempfile.TemporaryDirectory() as scratch:
         # Fills numba's cache, as any earlier use of gridstep would have.
         run_series("auto", range(33091, 33092), 1, Path(scratch, "warm-up"))
         runs = {method: run_series(method, steps, WORKERS, Path(scratch, method)) for method in METHODS}
-        loop = f"The `runpp` loop takes {runpp_s:,.0f} s ({timed:,} evenly spaced steps, scaled up)."
+        loop = f"The `runpp` loop takes {runpp_s:,.0f} s ({RUNPP_SAMPLE:,} evenly spaced steps, scaled up)."
         return "\n\n".join([loop, methods_table(runs, runpp_s), memory_table(runs)])
