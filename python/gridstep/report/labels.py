@@ -52,10 +52,8 @@ def place_labels(
 ) -> list[Label]:
     """Each goes near its target, where it hides the least of `marks` and of `lines`, which is [line, 2]."""
     some = lines[:: len(lines) // _SAMPLES + 1]
-    ground, important = (
-        np.linspace(some[:, 0], some[:, 1], 9, dtype=complex).ravel(),
-        np.array(marks, complex),
-    )
+    ground = np.linspace(some[:, 0], some[:, 1], 9, dtype=complex).ravel()
+    important = np.array(marks, complex)
 
     def harm(label: Label) -> float:
         hidden = _inside(ground, label.centre, label.half) + 20 * _inside(

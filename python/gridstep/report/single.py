@@ -80,7 +80,7 @@ def _bubble(row: Row) -> Bubble:
 
 
 def panels(result: Result, topology: Topology | None) -> list[Panel]:
-    moved = [row for row in result.setpoints.to_dict("records") if moves(row) and not is_dispatch(result)]
+    moved = [] if is_dispatch(result) else [row for row in result.setpoints.to_dict("records") if moves(row)]
     limits = result.limits.to_dict("records")
     buses = [row for row in limits if row["element"] == "bus"]
 
