@@ -127,8 +127,9 @@ def test_costs_are_called_mw_only_at_the_default_prices(gridstep):
 def test_help_imports_nothing_heavy():
     script = (
         "import sys, gridstep.cli\n"
+        "heavy = {'numpy', 'pandas', 'pandapower', 'numba', 'dask'}\n"
         "try: gridstep.cli.main(['solve', '--help'])\n"
-        "except SystemExit: print(sorted({'numpy', 'pandas', 'numba', 'dask'} & set(sys.modules)))"
+        "except SystemExit: print(sorted(heavy & set(sys.modules)))"
     )
     done = subprocess.run(
         [sys.executable, "-c", script], capture_output=True, text=True, timeout=60, check=True
