@@ -5,7 +5,7 @@ import openpyxl
 import pytest
 
 from gridstep.errors import InputError
-from gridstep.tables import Limits, read_table
+from gridstep.tables import MaxSize, read_table
 
 CLEAN = "name,p_mw\nMühle,1.5\nSüd,2\n"
 GERMAN = "name;p_mw\r\nMühle;1,5\r\nSüd;2\r\n"
@@ -125,7 +125,9 @@ def test_a_missing_file_or_a_folder_is_bad_input(tmp_path):
 
 
 @pytest.mark.parametrize("saved", [CLEAN, workbook(HEADER, ["a", 1], ["b", 2])], ids=["csv", "xlsx"])
-@pytest.mark.parametrize("limits", [Limits(file_mb=1e-5), Limits(rows=1), Limits(columns=1), Limits(cells=3)])
+@pytest.mark.parametrize(
+    "limits", [MaxSize(file_mb=1e-5), MaxSize(rows=1), MaxSize(columns=1), MaxSize(cells=3)]
+)
 def test_limits(read, saved, limits):
     with pytest.raises(InputError, match="than the limit"):
         read(saved, limits=limits)
@@ -135,7 +137,7 @@ def test_an_archive_is_judged_by_its_unpacked_size(tmp_path):
     with zipfile.ZipFile(tmp_path / "big.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("xl/sharedStrings.xml", bytes(2_000_000))
     with pytest.raises(InputError, match="unpacks to more than the limit of 1 MB"):
-        read_table(tmp_path / "big.xlsx", HEADER, limits=Limits(unpacked_mb=1))
+        read_table(tmp_path / "big.xlsx", HEADER, limits=MaxSize(unpacked_mb=1))
 
 
 def test_percent_cells_read_as_they_are_shown(read):

@@ -12,12 +12,12 @@ from gridstep.controls.columns import ELEMENTS, is_header, locate_columns
 from gridstep.controls.entry import Entry
 from gridstep.controls.rows import ControlRow
 from gridstep.errors import Fault, InputError
-from gridstep.tables import Limits, Table, read_table
+from gridstep.tables import MaxSize, Table, read_table
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
-LIMITS = Limits(file_mb=20, unpacked_mb=100, rows=100_000, columns=200, cells=2_000_000)
+LIMITS = MaxSize(file_mb=20, unpacked_mb=100, rows=100_000, columns=200, cells=2_000_000)
 
 
 def read_controls(

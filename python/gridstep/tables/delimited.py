@@ -11,7 +11,7 @@ from itertools import chain, islice, pairwise
 from gridstep.errors import Fault, InputError
 from gridstep.tables.cells import as_text, decimal_marks, quoted
 from gridstep.tables.formulas import unguard
-from gridstep.tables.layout import CELLS_SAMPLED, Layout, has_content, padded
+from gridstep.tables.request import CELLS_SAMPLED, ReadRequest, has_content, padded
 from gridstep.tables.table import Row, Table
 
 _SEPARATORS = (",", ";", "\t", "|")
@@ -25,27 +25,27 @@ _BYTE_ORDER_MARKS = (
 _DECLARED_SEPARATOR = re.compile(r'"?sep=(.)"?[,;\t ]*[\r\n]', re.IGNORECASE)
 
 
-def read_delimited(data: bytes, layout: Layout) -> Table:
-    text, code_page = _decode(data, layout)
+def read_delimited(data: bytes, request: ReadRequest) -> Table:
+    text, code_page = _decode(data, request)
     if not text or text.isspace():
-        raise layout.error(f"is empty; expected {layout.expected}")
+        raise request.error(f"is empty; expected {request.expected}")
     # Refuses a huge file before it is split; the tenth leaves room for empty lines.
-    layout.check_size(max(text.count("\n"), text.count("\r")) // 10, 0)
+    request.check_size(max(text.count("\n"), text.count("\r")) // 10, 0)
     lines = re.findall(r"[^\r\n]+(?:\r\n?|\n)?|\r\n?|\n", text)  # str.splitlines breaks at more than CSV does
     declared = _DECLARED_SEPARATOR.match(text)
     if declared:
         lines[0] = "\n"
-    separator, header_line, columns = _header(lines, (declared[1],) if declared else _SEPARATORS, layout)
-    layout.check_size(0, len(columns))
+    separator, header_line, columns = _header(lines, (declared[1],) if declared else _SEPARATORS, request)
+    request.check_size(0, len(columns))
 
     faults = []
-    rows = (row for row in _split(lines, separator, layout) if row[0] > header_line)
+    rows = (row for row in _split(lines, separator, request) if row[0] > header_line)
     for count, (line, cells) in enumerate(rows, 1):
-        layout.check_size(count, len(columns))
+        request.check_size(count, len(columns))
         if message := _misfit(cells, len(columns), separator):
-            faults.append(Fault(message, layout.file, line))
-    body = _Body(lines, separator, layout, header_line, len(columns), frozenset(f.row for f in faults))
-    return Table(columns, body, layout.file, header_line, _decimal(body), code_page, tuple(faults))
+            faults.append(Fault(message, request.file, line))
+    body = _Body(lines, separator, request, header_line, len(columns), frozenset(f.row for f in faults))
+    return Table(columns, body, request.file, header_line, _decimal(body), code_page, tuple(faults))
 
 
 @dataclass(frozen=True)
@@ -54,18 +54,18 @@ class _Body:
 
     lines: list[str]
     separator: str
-    layout: Layout
+    request: ReadRequest
     header_line: int
     width: int
     left_out: frozenset[int | None]
 
     def __iter__(self) -> Iterator[Row]:
-        for line, cells in _split(self.lines, self.separator, self.layout):
+        for line, cells in _split(self.lines, self.separator, self.request):
             if line > self.header_line and line not in self.left_out:
                 yield line, padded(cells, self.width)
 
 
-def _decode(data: bytes, layout: Layout) -> tuple[str, str | None]:
+def _decode(data: bytes, request: ReadRequest) -> tuple[str, str | None]:
     """The text, and the code page if one had to be assumed."""
     encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), None)
     if encoding is None and data[:200].count(0) > len(data[:200]) // 8:
@@ -77,11 +77,11 @@ def _decode(data: bytes, layout: Layout) -> tuple[str, str | None]:
             code_page = None if candidate.startswith("utf") else candidate
             break
     if text is None or "\0" in text:
-        raise layout.error("is not a CSV or xlsx file, or is damaged")
+        raise request.error("is not a CSV or xlsx file, or is damaged")
     return text.lstrip("\ufeff").removesuffix("\x1a"), code_page
 
 
-def _split(lines: list[str], separator: str, layout: Layout) -> Iterator[tuple[int, list[str]]]:
+def _split(lines: list[str], separator: str, request: ReadRequest) -> Iterator[tuple[int, list[str]]]:
     """The rows that are not empty, each with the line that it starts on."""
     ended = False
 
@@ -95,7 +95,7 @@ def _split(lines: list[str], separator: str, layout: Layout) -> Iterator[tuple[i
     try:
         for cells in reader:
             if ended:  # only an open quote makes the reader look past the last line for the rest of a row
-                raise layout.error('a quote (") is opened and never closed', line)
+                raise request.error('a quote (") is opened and never closed', line)
             if reader.line_num > line:
                 # An open quote that a later cell's quote ends would swallow the rows between them.
                 next(csv.reader(lines[line - 1 : reader.line_num], reader.dialect, strict=True))
@@ -104,15 +104,17 @@ def _split(lines: list[str], separator: str, layout: Layout) -> Iterator[tuple[i
                 yield line, list(map(unguard, cells)) if guarded else cells
             line = reader.line_num + 1
     except csv.Error as error:
-        raise layout.error(f'cannot be read as CSV ({error}); is a quote (") left open?', line) from error
+        raise request.error(f'cannot be read as CSV ({error}); is a quote (") left open?', line) from error
 
 
-def _header(lines: list[str], separators: Sequence[str], layout: Layout) -> tuple[str, int, tuple[str, ...]]:
+def _header(
+    lines: list[str], separators: Sequence[str], request: ReadRequest
+) -> tuple[str, int, tuple[str, ...]]:
     """The header's separator, line and headings. Of several candidates the widest, as a title is narrow."""
     found, errors = [], []
     for separator in separators:
         try:
-            if header := layout.find_header(_split(lines, separator, layout)):
+            if header := request.find_header(_split(lines, separator, request)):
                 found.append((separator, *header))
         except InputError as error:
             errors.append(error)
@@ -121,8 +123,8 @@ def _header(lines: list[str], separators: Sequence[str], layout: Layout) -> tupl
     if len(errors) == len(separators):
         raise errors[0]
     start = next((line for line in lines if line.strip()), "")
-    raise layout.error(
-        f"expected {layout.expected}, parted by commas, semicolons or tabs; "
+    raise request.error(
+        f"expected {request.expected}, parted by commas, semicolons or tabs; "
         f"the file starts with {quoted(start)}"
     )
 

@@ -8,8 +8,8 @@ from pathlib import Path
 from gridstep.errors import Fault, InputError
 from gridstep.tables.cells import column_key
 from gridstep.tables.delimited import read_delimited
-from gridstep.tables.layout import IsHeader, Layout
-from gridstep.tables.limits import Limits
+from gridstep.tables.request import IsHeader, ReadRequest
+from gridstep.tables.size import MaxSize
 from gridstep.tables.table import Table
 
 _ZIP = b"PK\x03\x04"
@@ -22,7 +22,7 @@ def read_table(
     *,
     expected: str = "a header row",
     sheet: str | None = None,
-    limits: Limits | None = None,
+    limits: MaxSize | None = None,
 ) -> Table:
     """Read a CSV or xlsx file; its content tells which, not its suffix.
 
@@ -32,21 +32,21 @@ def read_table(
     if not callable(header):
         expected = f"a header row with the columns {', '.join(map(repr, header))}"
         header = _having(header)
-    layout = Layout(os.fspath(path), header, expected, limits or Limits())
+    request = ReadRequest(os.fspath(path), header, expected, limits or MaxSize())
     try:
-        data = _content(Path(path).expanduser(), layout)
+        data = _content(Path(path).expanduser(), request)
     except InputError:
         raise
     except (OSError, ValueError, RuntimeError) as error:
         reason = getattr(error, "strerror", None) or error
-        raise InputError(Fault(f"cannot be read: {reason}", layout.file)) from error
+        raise InputError(Fault(f"cannot be read: {reason}", request.file)) from error
     if data.startswith(_OLD_OFFICE):
-        raise layout.error("is an old .xls file or protected by a password; save it as plain xlsx or CSV")
+        raise request.error("is an old .xls file or protected by a password; save it as plain xlsx or CSV")
     if data.startswith(_ZIP):
         from gridstep.tables.workbook import read_workbook
 
-        return read_workbook(data, layout, sheet)
-    return read_delimited(data, layout)
+        return read_workbook(data, request, sheet)
+    return read_delimited(data, request)
 
 
 def _having(names: Collection[str]) -> IsHeader:
@@ -58,8 +58,8 @@ def _having(names: Collection[str]) -> IsHeader:
     return is_header
 
 
-def _content(path: Path, layout: Layout) -> bytes:
-    most = int(layout.limits.file_mb * 1e6)
+def _content(path: Path, request: ReadRequest) -> bytes:
+    most = int(request.limits.file_mb * 1e6)
     status = path.stat()
     if status.st_size <= most:
         with path.open("rb") as file:
@@ -67,4 +67,4 @@ def _content(path: Path, layout: Layout) -> bytes:
             data = file.read() if stat.S_ISREG(status.st_mode) else file.read(most + 1)
         if len(data) <= most:
             return data
-    raise layout.error(f"is larger than the limit of {layout.limits.file_mb:g} MB")
+    raise request.error(f"is larger than the limit of {request.limits.file_mb:g} MB")

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from gridstep.files import atomic_write
-from gridstep.studies.paper.runs import DEFLATIONS, METHODS, RAW_TWO_STEP, Study
+from gridstep.studies.paper.runs import DEFLATIONS, METHODS, RAW_TWO_STEP, PaperRuns
 from gridstep.studies.paper.scoreboard import CLAIMED_RATIO, Scoreboard
 
 _STYLE: dict[Any, Any] = {
@@ -46,7 +46,7 @@ _TRACED_COUNTS = (5, 12, 22)
 _COUNT_LABEL = "stepwise wind farms"
 
 
-def draw_figures(study: Study, board: Scoreboard, folder: Path) -> None:
+def draw_figures(study: PaperRuns, board: Scoreboard, folder: Path) -> None:
     with mpl.rc_context(_STYLE):
         figures = {
             "fig3": _iterations(study, board),
@@ -86,7 +86,7 @@ def _failures(axes: Axes, board: Scoreboard, names: Iterable[str]) -> None:
     axes.yaxis.set_major_locator(MaxNLocator(integer=True))
 
 
-def _iterations(study: Study, board: Scoreboard) -> Figure:
+def _iterations(study: PaperRuns, board: Scoreboard) -> Figure:
     """Shows the time step of median relaxed curtailment, so that no method's result picks it."""
     relaxed_mw = board.relaxed_mw[board.counts[0]].sort_values()
     time_step = relaxed_mw.index[len(relaxed_mw) // 2]

@@ -35,7 +35,7 @@ _SAME_MW = 1e-6
 
 
 @dataclass(frozen=True)
-class Study:
+class PaperRuns:
     runs: pd.DataFrame
     """A row for each time step, count of stepwise farms, and method."""
     traces: dict[tuple[int, int, str], pd.Series]
@@ -49,7 +49,7 @@ def run_study(
     *,
     check: bool = False,
     advance: Callable[[int], None] = lambda _: None,
-) -> Study:
+) -> PaperRuns:
     """`advance` hears of each finished case."""
     rows, traces = [], {}
     for count in counts:
@@ -78,7 +78,7 @@ def run_study(
             rows.append({**case, "method": RAW_TWO_STEP, **raw_two_step(optimiser, state)})
             advance(1)
     runs = pd.DataFrame(rows, columns=list(_COLUMNS))
-    return Study(runs.astype({"iterations": "Int64", "unchanged_iterations": "Int64"}), traces)
+    return PaperRuns(runs.astype({"iterations": "Int64", "unchanged_iterations": "Int64"}), traces)
 
 
 def _figures(result: Result) -> dict[str, Any]:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
-class Limits:
+class MaxSize:
     """The defaults leave room for a year of quarter hours by a thousand columns."""
 
     file_mb: float = 1000

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from gridstep.errors import Fault, InputError
 from gridstep.tables.cells import as_text
-from gridstep.tables.limits import Limits
+from gridstep.tables.size import MaxSize
 from gridstep.tables.table import Row
 
 IsHeader = Callable[[Sequence[str]], bool]
@@ -18,13 +18,13 @@ CELLS_SAMPLED = 100_000
 
 
 @dataclass(frozen=True)
-class Layout:
+class ReadRequest:
     """What a caller expects of a file."""
 
     file: str
     is_header: IsHeader
     expected: str
-    limits: Limits
+    limits: MaxSize
 
     def error(self, message: str, line: int | None = None) -> InputError:
         return InputError(Fault(message, self.file, line))
