@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from benchmarks.common import markdown, urban, wind
+from benchmarks.misocp import Baseline, solve_cone_program
 from gridstep.bounds.lifting import lift
-from gridstep.bounds.misocp import Baseline, solve_cone_program
 from gridstep.bounds.program import Program
 from gridstep.bounds.prove import DEFAULT_SECONDS, case_of, prove
 from gridstep.bounds.search import Search
@@ -27,7 +27,7 @@ def _cpu_timed(action: Callable[..., Any], *arguments: Any, **options: Any) -> t
     return action(*arguments, **options), time.process_time() - started
 
 
-class Study:
+class BoundedStep:
     """One time step, with all 22 wind farms in the given steps."""
 
     def __init__(self, time_step: int, steps: str) -> None:
@@ -86,7 +86,7 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, default=15.0, help="CPU time for each solve by SCIP")
     parser.add_argument("--no-misocp", action="store_true", help="leave out the second table")
     arguments = parser.parse_args()
-    studies = [Study(time_step, arguments.steps) for time_step in arguments.time_steps]
+    studies = [BoundedStep(time_step, arguments.steps) for time_step in arguments.time_steps]
 
     headers = ["time step", "plain SOC", "sweeps", "+ probing", "+ branching: `lower_bound`"]
     headers += ["local `relaxed_cost`", "best answer", "gap closed", "CPU s"]

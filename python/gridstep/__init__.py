@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from gridstep.errors import EngineError, InputError
+from gridstep.notebook import show_with
 
 if TYPE_CHECKING:
     from gridstep.costs.minimize import minimize_cost
@@ -53,3 +54,12 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return __all__
+
+
+def _notebook_html(result: Any) -> str:
+    from gridstep.report.pages import notebook_html
+
+    return notebook_html(result)
+
+
+show_with(_notebook_html)

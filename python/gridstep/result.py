@@ -9,6 +9,7 @@ from typing import Any, Literal
 import pandas as pd
 
 from gridstep.controls.parts import Change, write_changes
+from gridstep.notebook import ShownInNotebooks
 
 Status = Literal["uncongested", "solved", "infeasible", "failed"]
 
@@ -43,7 +44,7 @@ TableData = Mapping[str, Any] | Sequence[Any]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Result:
+class Result(ShownInNotebooks):
     """Set points for a grid, and how they were confirmed. docs/python.md describes every field."""
 
     status: Status
@@ -78,11 +79,6 @@ class Result:
         if self.relaxed_cost is None or self.status not in ("solved", "uncongested"):
             return None
         return max(1 - self.relaxed_cost / self.cost, 0.0) if self.cost else 0.0
-
-    def _repr_html_(self) -> str:
-        from gridstep.report.pages import notebook_html
-
-        return notebook_html(self)
 
     def _table(self, name: str) -> pd.DataFrame:
         return pd.DataFrame(self._tables.get(name, ()) or None, columns=list(COLUMNS[name]))

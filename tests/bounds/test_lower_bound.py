@@ -9,6 +9,7 @@ from functools import cache
 import numpy as np
 import pandapower as pp
 import pytest
+from benchmarks.misocp import solve_cone_program
 from typer.testing import CliRunner
 
 import gridstep
@@ -25,7 +26,6 @@ from grids import (
 )
 from gridstep.bounds import prove as proving
 from gridstep.bounds.lifting import Refused, lift
-from gridstep.bounds.misocp import solve_cone_program
 from gridstep.bounds.prove import case_of, prove
 from gridstep.bounds.tightening import Tightener
 from gridstep.cli import app

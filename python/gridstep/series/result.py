@@ -15,6 +15,7 @@ from gridstep.controls.rows import ControlRow
 from gridstep.errors import InputError
 from gridstep.grid.internals import Net
 from gridstep.grid.state import POSITION_COLUMN, State, read_state
+from gridstep.notebook import ShownInNotebooks
 from gridstep.result import Result, Status
 from gridstep.series import inputs
 from gridstep.series.retrofit import Retrofit, find_retrofits
@@ -28,7 +29,7 @@ from gridstep.solving.verdict import solve_state
 _WORST_FIRST: Sequence[Status] = ("failed", "infeasible", "solved", "uncongested")
 
 
-class SeriesResult:
+class SeriesResult(ShownInNotebooks):
     """The steps that a folder held when it was opened. Tables are read on first use; see docs/series.md."""
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
@@ -46,11 +47,6 @@ class SeriesResult:
         counts = ", ".join(f"{count} {status}" for status, count in self.counts.items() if count)
         done = f"{len(self.steps)} of {len(self.time_steps)} steps"
         return f"<SeriesResult {self.folder}: {done} ({counts}), {self.curtailed_mwh:.3f} MWh curtailed>"
-
-    def _repr_html_(self) -> str:
-        from gridstep.report.pages import notebook_html
-
-        return notebook_html(self)
 
     def _table(self, name: str) -> pd.DataFrame:
         return self._store.table(name, self._chunks).to_pandas(coerce_temporal_nanoseconds=True)
