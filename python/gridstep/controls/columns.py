@@ -4,12 +4,12 @@ import warnings
 from collections.abc import Sequence
 from difflib import get_close_matches
 
-from gridstep.controls.rows import POSITIONERS, UNITS
+from gridstep.controls.rows import POSITIONERS, SWITCHES, UNITS
 from gridstep.errors import Fault
 from gridstep.tables.cells import as_text, column_key, quoted
 from gridstep.tables.table import Table
 
-ELEMENTS = UNITS + POSITIONERS
+ELEMENTS = (*UNITS, *POSITIONERS, *SWITCHES)
 
 APPLIES_TO = {
     "element": ELEMENTS,

@@ -8,7 +8,7 @@ from typing import TypeVar
 from gridstep.controls.catalog import Catalog
 from gridstep.controls.columns import APPLIES_TO, ELEMENTS
 from gridstep.controls.notation import means_continuous, parse_cos_phi_of_p, parse_q_of_u, parse_steps
-from gridstep.controls.rows import UNITS, ControlRow
+from gridstep.controls.rows import SWITCHES, UNITS, ControlRow
 from gridstep.errors import Fault
 from gridstep.tables.cells import CellError, as_text, is_empty, parse_number, quoted
 from gridstep.tables.table import Table
@@ -127,6 +127,8 @@ class Entry:
             reason = f"it is for {', '.join(APPLIES_TO[column])}"
             if element == "gen" and column != "group":
                 reason = "a gen holds its voltage, which sets its reactive power"
+            elif element in SWITCHES:
+                reason = "it is either open or closed, at a price for each operation"
             elif column == "steps":
                 reason = "taps and shunts take their range from the grid"
             self._fault(column, f"does not apply to a {element}: {reason}")

@@ -8,6 +8,9 @@ UNITS = ("sgen", "gen", "load", "storage")
 POSITIONERS = ("trafo", "trafo3w", "shunt")
 """Elements whose tap position or step is the control."""
 
+SWITCHES = {"switch": "closed", "line": "in_service"}
+"""Elements that open and close, and the column of the net that says which."""
+
 Points = tuple[tuple[float, float], ...]
 
 

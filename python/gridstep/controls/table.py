@@ -10,7 +10,7 @@ import pandas as pd
 from gridstep.controls.catalog import Catalog
 from gridstep.controls.columns import ELEMENTS, is_header, locate_columns
 from gridstep.controls.entry import Entry
-from gridstep.controls.rows import ControlRow
+from gridstep.controls.rows import SWITCHES, ControlRow
 from gridstep.errors import Fault, InputError
 from gridstep.tables import MaxSize, Table, read_table
 
@@ -21,9 +21,12 @@ LIMITS = MaxSize(file_mb=20, unpacked_mb=100, rows=100_000, columns=200, cells=2
 
 
 def read_controls(
-    controls: pd.DataFrame | str | os.PathLike[str] | Table, net: pandapowerNet
+    controls: pd.DataFrame | str | os.PathLike[str] | Table, net: pandapowerNet, *, switching: bool = False
 ) -> tuple[ControlRow, ...]:
-    """The table's rows in its own order, with defaults filled in. Raises InputError with every fault."""
+    """The table's rows in its own order, with defaults filled in. Raises InputError with every fault.
+
+    Switches and lines are faults too, unless the caller says that it searches over topologies.
+    """
     table = load_controls(controls)
     if not table.columns:
         return ()
@@ -40,6 +43,7 @@ def read_controls(
             checked.append((line, row))
         faults += entry.faults
     faults += _clashes(checked, table.file)
+    faults += [] if switching else _refused_switches(checked, table.file)
     if faults:
         raise InputError(sorted(faults, key=lambda fault: fault.row or 0))
     return tuple(row for _, row in checked)
@@ -60,6 +64,16 @@ def load_controls(controls: object) -> Table:
     if labels := [name for name in ("element", "index", "name") if name in controls.index.names]:
         controls = controls.reset_index([name for name in labels if name not in controls.columns])
     return Table.of_frame(controls)
+
+
+def _refused_switches(checked: list[tuple[int, ControlRow]], file: str | None) -> list[Fault]:
+    """One fault for them all, since a table may list hundreds."""
+    found = [(line, row) for line, row in checked if row.element in SWITCHES]
+    message = (
+        "switching is for solve and minimize_cost, and this job keeps the topology fixed: "
+        f"leave out the switch and line rows ({len(found)})"
+    )
+    return [Fault(message, file, line, row.label, "element") for line, row in found[:1]]
 
 
 def _clashes(checked: list[tuple[int, ControlRow]], file: str | None) -> list[Fault]:

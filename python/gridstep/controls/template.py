@@ -60,11 +60,13 @@ def select_controls(
     steps: str | Sequence[float] | None = None,
     taps: bool = False,
     shunts: bool = False,
+    switches: bool = False,
 ) -> pd.DataFrame:
-    """The table for all wind farms, sgens, taps or shunts. A kind that the grid lacks is an InputError.
+    """The table for all wind farms, sgens, taps, shunts or switches. A missing kind is an InputError.
 
     With `wind`, the farms take `steps` (default 0/30/60/100; "continuous" for none) and any other `sgens`
-    are continuous. With `sgens` alone, all take `steps` (default continuous).
+    are continuous. With `sgens` alone, all take `steps` (default continuous). In a grid without any
+    switch, such as a MATPOWER case, `switches` takes the lines.
     """
     faults: list[Fault] = []
     records: list[_Record] = []
@@ -79,6 +81,10 @@ def select_controls(
         catalog = Catalog(net, "shunt")
         records += [_record(catalog, index) for index in _usable(catalog)]
         faults += _unusable([catalog], "shunt that can be switched")
+    if switches:
+        catalog = Catalog(net, "switch" if len(net.switch) else "line")
+        records += [_record(catalog, index) for index in catalog.indices]
+        faults += _unusable([catalog], "switch or line")
     if faults:
         raise InputError(faults)
     return _frame(records)
@@ -176,9 +182,13 @@ def _record(catalog: Catalog, index: int, **settings: object) -> _Record:
         facts = [shown("type"), f"bus {shown('bus')}", f"rated {rated_mw:g} MW" if rated_mw else ""]
     elif catalog.element == "shunt":
         facts = [f"bus {shown('bus')}", f"step {shown('step')} of {shown('max_step')}"]
+    elif catalog.element == "switch":
+        facts = [f"bus {shown('bus')}", "closed" if catalog.value(index, "closed") else "open"]
+    elif catalog.element == "line":
+        facts = [f"bus {shown('from_bus')} to {shown('to_bus')}"]
     else:
         facts = [f"tap {shown('tap_pos') or 'neutral'} in {shown('tap_min')}..{shown('tap_max')}"]
-    if not catalog.value(index, "in_service"):
+    if catalog.element != "switch" and not catalog.value(index, "in_service"):
         facts.append("out of service")
     note = ", ".join(filter(None, facts))
     return {"element": catalog.element, "index": index, "name": catalog.name(index), "note": note, **settings}
