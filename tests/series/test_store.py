@@ -8,15 +8,17 @@ import signal
 from pathlib import Path
 
 import pandapower as pp
+import pandas as pd
 import pytest
 
 import gridstep
-from grids import brute_force, feeder, wind
+from grids import brute_force, feeder, table, wind
 from gridstep.series import chunk, inputs
 from gridstep.series.store import Store
 from series_cases import assert_same_results, windy
 
 VERSION_1 = Path(__file__).parent / "version_1"
+UNFINISHED_VERSION_1 = Path(__file__).parent / "version_1_unfinished"
 
 
 def solve(folder, net=None, **more):
@@ -156,3 +158,28 @@ def test_a_folder_of_version_1_opens():
     assert set(series.binding["quantity"]) == {"vm_pu"}
     assert series.violations.empty
     assert len(series.schedule()) == 4
+
+
+def test_an_unfinished_folder_of_version_1_resumes(tmp_path):
+    """It holds the first of three chunks. Never write it anew either."""
+    folder = shutil.copytree(UNFINISHED_VERSION_1, tmp_path / "old")
+    stored = {path: data for path, data in contents(folder).items() if path.parent.name != "inputs"}
+    assert not gridstep.open_series(folder).complete
+    controls = table(wind(feeder()), ("trafo", 0))
+    with pytest.raises(gridstep.InputError, match=r"What differs: gap \(0.0001 there, 0.1 here\)\."):
+        solve(folder, controls=controls, gap=0.1)
+    resumed, new = solve(folder, controls=controls), solve(tmp_path / "new", controls=controls)
+    assert resumed.complete
+    assert stored.items() <= contents(folder).items()
+    for name in ("status", "curtailed_mw", "cost"):
+        assert resumed.steps[name].tolist() == pytest.approx(new.steps[name].tolist())
+    pd.testing.assert_frame_equal(resumed.schedule(), new.schedule())
+
+
+def test_a_setting_that_an_older_folder_lacks_counts_as_its_default(copied):
+    manifest = json.loads((copied / "series.json").read_text())
+    del manifest["settings"]["gap"]
+    (copied / "series.json").write_text(json.dumps(manifest))
+    assert solve(copied).complete
+    with pytest.raises(gridstep.InputError, match=r"gap \(0.0001 there, 0.1 here\)"):
+        solve(copied, gap=0.1)

@@ -3,7 +3,7 @@
 import copy
 import hashlib
 import json
-from dataclasses import asdict, fields
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +24,22 @@ from gridstep.series.study import Setup, Study, Timeline
 GRID, CONTROLS, PROFILES = "inputs/grid.json", "inputs/controls.json", "inputs/profiles.parquet"
 
 _UNUSED = ("profiles", "loadcases", "output_writer")
+
+# What version 1 of the folder fingerprinted. These never change, or its folders would no longer resume.
+_FIRST_ROW_FIELDS = (
+    "element", "index", "name", "price", "steps_percent", "rated_mw", "min_p_mw",
+    "q_range_mvar", "q_of_u", "cos_phi_of_p", "group",
+)  # fmt: skip
+_FIRST_STATE_COLUMNS = {
+    "load": ("p_mw", "q_mvar", "scaling"),
+    "sgen": ("p_mw", "q_mvar", "scaling"),
+    "storage": ("p_mw", "q_mvar", "scaling"),
+    "gen": ("p_mw", "vm_pu", "scaling"),
+    "ext_grid": ("vm_pu", "va_degree"),
+    "trafo": ("tap_pos",),
+    "trafo3w": ("tap_pos",),
+    "shunt": ("step",),
+}
 
 
 def bare_net(net: Net) -> Net:
@@ -59,6 +75,22 @@ def _wiring(timeline: Timeline) -> str:
     )
 
 
+def _controls_json(rows: tuple[ControlRow, ...]) -> str:
+    """A field that came after version 1 is left out while it has its default."""
+    later = sorted((f.name, f.default) for f in fields(ControlRow) if f.name not in _FIRST_ROW_FIELDS)
+    return as_json(
+        [
+            {name: getattr(row, name) for name in _FIRST_ROW_FIELDS}
+            | {name: getattr(row, name) for name, default in later if not _is(getattr(row, name), default)}
+            for row in rows
+        ]
+    )
+
+
+def _is(value: Any, default: Any) -> bool:
+    return value is default or bool(value == default)  # NaN equals nothing
+
+
 def fingerprints(study: Study) -> dict[str, str]:
     """Of the content, so that a file may be moved, renamed or saved in another format."""
     net, timeline = study.setup.net, study.timeline
@@ -69,9 +101,11 @@ def fingerprints(study: Study) -> dict[str, str]:
     ]
     settings = repr((float(net.sn_mva), float(net.f_hz), sorted(net.get("user_pf_options", {}).items())))
     arrays = (timeline.times.astype("M8[s]"), np.nan_to_num(timeline.utc_offsets_h), timeline.values)
+    state = read_state(net)  # to the last bit, which JSON does not keep
+    exact = [state[element, name] for element, names in _FIRST_STATE_COLUMNS.items() for name in names]
     return {
-        "grid": _digest(*tables, settings, *(values.tobytes() for values in read_state(net).values())),
-        "controls": _digest(as_json([asdict(row) for row in study.setup.controls])),
+        "grid": _digest(*tables, settings, *(values.tobytes() for values in exact)),
+        "controls": _digest(_controls_json(study.setup.controls)),
         "profiles": _digest(_wiring(timeline), repr(timeline.step_hours), *(a.tobytes() for a in arrays)),
     }
 
@@ -81,7 +115,7 @@ def write_inputs(folder: Path, study: Study) -> None:
     with atomic_write(folder / GRID) as scratch:
         scratch.write_text(pp.to_json(study.setup.net), "utf-8")
     with atomic_write(folder / CONTROLS) as scratch:
-        scratch.write_text(as_json([asdict(row) for row in study.setup.controls]), "utf-8")
+        scratch.write_text(_controls_json(study.setup.controls), "utf-8")
     table = pa.table(
         {"step": np.array(timeline.steps), "time": timeline.times.astype("M8[ms]")}
         | {"utc_offset_h": timeline.utc_offsets_h}

@@ -16,7 +16,7 @@ from gridstep.errors import Fault, InputError
 from gridstep.files import atomic_write
 from gridstep.series import inputs
 from gridstep.series.schema import FORMAT, FORMAT_VERSION, SCHEMAS, Tables
-from gridstep.series.study import Study, chunks_of
+from gridstep.series.study import Study, chunks_of, default_settings
 
 T = TypeVar("T")
 
@@ -80,6 +80,7 @@ def _read_manifest(folder: Path) -> dict[str, Any]:
         manifest: dict[str, Any] = json.loads(path.read_bytes())
         is_ours, is_newer = manifest["format"] == FORMAT, manifest["format_version"] > FORMAT_VERSION
         is_whole = {"time_steps", "settings", "fingerprints", "title", "notes", "gridstep"} <= manifest.keys()
+        is_whole = is_whole and isinstance(manifest["settings"], dict)
     except (OSError, ValueError, KeyError, TypeError):
         is_ours = is_newer = is_whole = False
     if is_ours and is_newer:
@@ -87,6 +88,7 @@ def _read_manifest(folder: Path) -> dict[str, Any]:
         raise _refusal(folder, message)
     if not (is_ours and is_whole):
         raise _refusal(path, "is damaged, or was not written by gridstep")
+    manifest["settings"] = json.loads(inputs.as_json(default_settings())) | manifest["settings"]
     return manifest
 
 

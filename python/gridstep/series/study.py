@@ -1,6 +1,6 @@
 """Everything that decides the results of a series."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import MISSING, dataclass, field, fields, replace
 from typing import Any, Self
 
 import numpy as np
@@ -45,7 +45,7 @@ class Timeline:
 
 @dataclass(frozen=True, eq=False)
 class Setup:
-    """What is the same in every step."""
+    """What is the same in every step. A new field needs a default, which older folders are taken to have."""
 
     net: Net
     controls: tuple[ControlRow, ...]
@@ -65,8 +65,13 @@ class Setup:
 
     def settings(self) -> dict[str, Any]:
         """All but the net and the controls, as plain values."""
-        others = ("engine", "contingencies", "outage_limits", "apparent_power", "check", "chunk_steps")
+        others = [f.name for f in fields(self) if f.name not in ("net", "controls", "options")]
         return vars(self.options) | {name: getattr(self, name) for name in others}
+
+
+def default_settings() -> dict[str, Any]:
+    """What a folder was solved with where it does not say, because the setting came later."""
+    return {f.name: f.default for f in (*fields(Options), *fields(Setup)) if f.default is not MISSING}
 
 
 @dataclass(frozen=True, eq=False)
