@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Sequence
 from difflib import get_close_matches
 
+from gridstep.controls.plan_columns import PLAN_COLUMNS
 from gridstep.controls.rows import POSITIONERS, SWITCHES, UNITS
 from gridstep.errors import Fault
 from gridstep.tables.cells import as_text, column_key, quoted
@@ -24,6 +25,7 @@ APPLIES_TO = {
     "q_of_u": ("sgen",),
     "cos_phi_of_p": ("sgen",),
     "group": ("trafo", "trafo3w"),
+    **PLAN_COLUMNS,
 }
 
 _REMARKS = ("note", "notes", "comment", "comments")
@@ -32,6 +34,7 @@ _OTHER_WORDS = {
     "rated": "rated_mw", "rated_power": "rated_mw", "min_p": "min_p_mw", "p_min": "min_p_mw",
     "min_q": "min_q_mvar", "q_min": "min_q_mvar", "max_q": "max_q_mvar", "q_max": "max_q_mvar",
     "q_u": "q_of_u", "id": "index", "idx": "index",
+    "ramp": "ramp_mw_per_h", "max_moves": "max_moves_per_day", "final_soc": "final_soc_percent",
 }  # fmt: skip
 # Columns of pandapower's own tables, which only look like ours.
 _NO_MISSPELLINGS = ("p_mw", "q_mvar", "max_p_mw")

@@ -8,6 +8,7 @@ from typing import TypeVar
 from gridstep.controls.catalog import Catalog
 from gridstep.controls.columns import APPLIES_TO, ELEMENTS
 from gridstep.controls.notation import means_continuous, parse_cos_phi_of_p, parse_q_of_u, parse_steps
+from gridstep.controls.plan_columns import PLAN_COLUMNS
 from gridstep.controls.rows import SWITCHES, UNITS, ControlRow
 from gridstep.errors import Fault
 from gridstep.tables.cells import CellError, as_text, is_empty, parse_number, quoted
@@ -125,7 +126,7 @@ class Entry:
     def _drop_misplaced(self, element: str) -> None:
         for column in [column for column in self._cells if element not in APPLIES_TO[column]]:
             reason = f"it is for {', '.join(APPLIES_TO[column])}"
-            if element == "gen" and column != "group":
+            if element == "gen" and column not in ("group", *PLAN_COLUMNS):
                 reason = "a gen holds its voltage, which sets its reactive power"
             elif element in SWITCHES:
                 reason = "it is either open or closed, at a price for each operation"
@@ -159,6 +160,11 @@ class Entry:
             q_of_u=self._parsed("q_of_u", parse_q_of_u),
             cos_phi_of_p=self._parsed("cos_phi_of_p", parse_cos_phi_of_p),
             group=as_text(self._cells.get("group")) or None,
+            price_per_command=self._number("price_per_command"),
+            max_moves_per_day=self._number("max_moves_per_day"),
+            ramp_mw_per_h=self._number("ramp_mw_per_h"),
+            efficiency=self._number("efficiency"),
+            final_soc_percent=self._number("final_soc_percent"),
         )
 
     def _q_range(self) -> tuple[float, float] | None:

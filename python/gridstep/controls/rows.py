@@ -38,6 +38,12 @@ class ControlRow:
     cos_phi_of_p: Points | None = None
     """(active power over rated power, cos phi), ascending in power; a negative cos phi absorbs."""
     group: str | None = None
+    price_per_command: float | None = None
+    max_moves_per_day: float | None = None
+    ramp_mw_per_h: float | None = None
+    efficiency: float | None = None
+    final_soc_percent: float | None = None
+    """These five are for a plan, and None where the table is silent."""
 
     @property
     def label(self) -> str:

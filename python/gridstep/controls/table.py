@@ -10,6 +10,7 @@ import pandas as pd
 from gridstep.controls.catalog import Catalog
 from gridstep.controls.columns import ELEMENTS, is_header, locate_columns
 from gridstep.controls.entry import Entry
+from gridstep.controls.plan_columns import NEEDS_HORIZON, PLAN_COLUMNS, plan_complaints
 from gridstep.controls.rows import SWITCHES, ControlRow
 from gridstep.errors import Fault, InputError
 from gridstep.tables import MaxSize, Table, read_table
@@ -21,11 +22,16 @@ LIMITS = MaxSize(file_mb=20, unpacked_mb=100, rows=100_000, columns=200, cells=2
 
 
 def read_controls(
-    controls: pd.DataFrame | str | os.PathLike[str] | Table, net: pandapowerNet, *, switching: bool = False
+    controls: pd.DataFrame | str | os.PathLike[str] | Table,
+    net: pandapowerNet,
+    *,
+    switching: bool = False,
+    planning: bool = False,
 ) -> tuple[ControlRow, ...]:
     """The table's rows in its own order, with defaults filled in. Raises InputError with every fault.
 
-    Switches and lines are faults too, unless the caller says that it searches over topologies.
+    Switches and lines are faults too, unless the caller says that it searches over topologies, and
+    so are the columns of a plan, unless it is `planning`.
     """
     table = load_controls(controls)
     if not table.columns:
@@ -44,6 +50,14 @@ def read_controls(
         faults += entry.faults
     faults += _clashes(checked, table.file)
     faults += [] if switching else _refused_switches(checked, table.file)
+    if planning:
+        faults += [
+            Fault(message, table.file, line, row.label, column)
+            for line, row in checked
+            for column, message in plan_complaints(row, catalogs[row.element])
+        ]
+    else:
+        faults += _refused_plan_columns(checked, table.file)
     if faults:
         raise InputError(sorted(faults, key=lambda fault: fault.row or 0))
     return tuple(row for _, row in checked)
@@ -74,6 +88,15 @@ def _refused_switches(checked: list[tuple[int, ControlRow]], file: str | None) -
         f"leave out the switch and line rows ({len(found)})"
     )
     return [Fault(message, file, line, row.label, "element") for line, row in found[:1]]
+
+
+def _refused_plan_columns(checked: list[tuple[int, ControlRow]], file: str | None) -> list[Fault]:
+    """One fault for each column, at its first cell."""
+    faults = []
+    for column in PLAN_COLUMNS:
+        found = [(line, row) for line, row in checked if getattr(row, column) is not None]
+        faults += [Fault(NEEDS_HORIZON, file, line, row.label, column) for line, row in found[:1]]
+    return faults
 
 
 def _clashes(checked: list[tuple[int, ControlRow]], file: str | None) -> list[Fault]:

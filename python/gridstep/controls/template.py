@@ -14,6 +14,7 @@ from scipy.cluster.hierarchy import DisjointSet
 from gridstep.controls.catalog import Catalog
 from gridstep.controls.columns import APPLIES_TO
 from gridstep.controls.notation import means_continuous, parse_steps
+from gridstep.controls.plan_columns import PLAN_COLUMNS
 from gridstep.errors import Fault, InputError
 from gridstep.tables.cells import CellError, as_text, quoted
 
@@ -195,7 +196,7 @@ def _record(catalog: Catalog, index: int, **settings: object) -> _Record:
 
 
 def _frame(records: Iterable[_Record]) -> pd.DataFrame:
-    columns = [*APPLIES_TO, "note"]
+    columns = [*(column for column in APPLIES_TO if column not in PLAN_COLUMNS), "note"]
     cells = [[record.get(column) for column in columns] for record in records]
     frame = pd.DataFrame(cells, columns=columns, dtype=object)
     return frame.astype({"index": "int64", **dict.fromkeys(_NUMERIC, "float64")})
