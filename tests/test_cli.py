@@ -23,6 +23,7 @@ def net():
 def gridstep(net, tmp_path, monkeypatch, capfd):
     """Runs a command line in a folder that holds grid.json."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("gridstep.progress.PATIENCE_S", 600.0)  # a slow machine says the same
     pp.to_json(net, "grid.json")
 
     def run(line):
@@ -116,6 +117,16 @@ def test_faults_of_the_grid_and_of_the_controls_come_together_with_their_files(g
     assert code == 2
     assert "broken.json, line 1, r_ohm_per_km" in err
     assert "wrong.csv, row 2" in err
+
+
+@pytest.mark.parametrize("command", ["opf", "export --out case.json", "series --out folder"])
+def test_every_command_names_the_grids_file(gridstep, command):
+    broken = feeder()
+    broken.line.loc[1, "r_ohm_per_km"] = float("nan")
+    pp.to_json(broken, "broken.json")
+    code, _, err = gridstep(f"{command} broken.json")
+    assert code == 2
+    assert "broken.json, line 1, r_ohm_per_km" in err
 
 
 def test_costs_are_called_mw_only_at_the_default_prices(gridstep):

@@ -38,7 +38,7 @@ def quarter(tmp_path_factory):
 
 
 def test_figures_are_the_results(show, quarter):
-    page = show(quarter)
+    page = show(quarter, retrofit=True)
     assert page.figures["Curtailed"] == pytest.approx(quarter.curtailed_mwh, abs=0.05)
     assert (page.figures["Congested"], page.figures["Time steps not cleared"]) == (10, 2)
     assert page.text("h1").endswith("Limits stay broken for 4 h.")
@@ -70,6 +70,26 @@ def test_figures_are_the_results(show, quarter):
     assert list(spell.values())[:3] == ["10 Feb 2025, 06:00", 4, "483–484"]
     assert page.rows("#remedies")[0]["Device"] == "farm 2 sgen 2"
     assert not page.overflows(360)
+
+
+def test_a_slow_retrofit_list_waits_to_be_asked_for(show, quarter, monkeypatch):
+    monkeypatch.setattr("gridstep.series.retrofit._QUICK_SECONDS", 0.0)
+    page = show(quarter)
+    assert page.count("#retrofit") == 0
+    assert "--retrofit" in page.text("#no-retrofit")
+    assert show(quarter, retrofit=True).count("#retrofit") == 1
+    monkeypatch.setattr("gridstep.series.retrofit._QUICK_SECONDS", np.inf)
+    assert show(quarter).count("#retrofit") == 1
+
+
+def test_prices_count_even_where_cost_and_power_agree(show, tmp_path):
+    """The dear farm is never curtailed."""
+    controls = wind(feeder()).assign(price=[1000.0, 1.0, 1.0])
+    series = run(
+        tmp_path / "day", pd.date_range("2025-01-01", periods=2, freq="1h"), {1: WINDY}, controls=controls
+    )
+    assert series.steps.cost.sum() == pytest.approx(series.curtailed_mwh)
+    assert show(series).figures["Cost"] == pytest.approx(series.curtailed_mwh, abs=0.01)
 
 
 def test_heat_map_colours_the_right_cells(show, quarter):

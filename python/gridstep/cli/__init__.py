@@ -7,6 +7,7 @@ from typing import Any
 import typer
 
 from gridstep.cli import compare, controls, doctor, export, opf, paper, report, series, solve
+from gridstep.cli.around import wrapped
 from gridstep.errors import EngineError, InputError
 
 app = typer.Typer(
@@ -25,6 +26,9 @@ app.command("compare")(compare.command)
 app.command("export")(export.command)
 app.command("paper")(paper.command)
 app.command("doctor")(doctor.command)
+for entry in app.registered_commands:
+    if entry.callback:
+        entry.callback = wrapped(entry.name or "", entry.callback)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -7,6 +7,15 @@ import typer
 
 from gridstep.cli import options as o
 
+Retrofit = Annotated[
+    bool,
+    typer.Option(
+        "--retrofit",
+        help="Add the retrofit list to the report, which can take a minute.",
+        rich_help_panel="Output",
+    ),
+]
+
 
 def command(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="A folder that `gridstep series` wrote.")],
@@ -14,6 +23,7 @@ def command(
         Path | None, typer.Option("--out", help="The HTML file. Default: DIR/report.html.")
     ] = None,
     title: Annotated[str | None, typer.Option("--title", help="Default: the grid's name.")] = None,
+    retrofit: Retrofit = False,
     retrofit_sample: Annotated[
         int | None,
         typer.Option(
@@ -28,5 +38,5 @@ def command(
     from gridstep.series.result import open_series
 
     path = out or folder / "report.html"
-    write_report(open_series(folder), path, title=title, retrofit_sample=retrofit_sample)
+    write_report(open_series(folder), path, title=title, retrofit=retrofit, retrofit_sample=retrofit_sample)
     print(f"Wrote {path}")

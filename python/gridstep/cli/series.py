@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from gridstep.cli import options as o
+from gridstep.cli.report import Retrofit
 from gridstep.errors import Fault, InputError
 
 if TYPE_CHECKING:
@@ -76,14 +77,14 @@ def _summary(series: SeriesResult) -> list[str]:
     return [*lines, *(f"Note: {note}" for note in series.notes), f"Results: {series.folder}"]
 
 
-def _write_report(series: SeriesResult) -> None:
+def _write_report(series: SeriesResult, retrofit: bool) -> None:
     """The results are stored by now, so a report that fails only warns."""
     path = series.folder / _REPORT
     try:
         from gridstep.report import write_report
 
         print(f"Writing {path} (--no-report skips this)", file=sys.stderr)
-        write_report(series, path)
+        write_report(series, path, retrofit=retrofit)
     except Exception as error:
         print(f"gridstep: warning: the results are stored, but the report failed: {error}", file=sys.stderr)
 
@@ -119,8 +120,11 @@ def command(
     as_json: o.Json = False,
     setpoints: Setpoints = None,
     no_report: NoReport = False,
+    retrofit: Retrofit = False,
 ) -> None:
     """Clear every time step of a grid's profiles, and store the results in a folder."""
+    if retrofit and no_report:
+        raise InputError("--retrofit adds to the report, so it cannot be combined with --no-report")
     if setpoints and setpoints.parent.resolve() == out.resolve() and not out.exists():
         o.check_output(Path(setpoints.name), ".csv", ".xlsx")  # its folder is about to be made
     else:
@@ -144,8 +148,7 @@ def command(
         table = o.chosen_controls(
             net, controls, wind=wind, sgens=sgens, steps=steps, taps=taps, shunts=shunts
         )
-        with o.naming_the_file(grid):
-            series = solve_series(net, table, out, title=Path(grid).name, **arguments)
+        series = solve_series(net, table, out, title=Path(grid).name, **arguments)
         print(
             json.dumps(series.to_dict(), allow_nan=False) if as_json else "\n".join(_summary(series)),
             flush=True,
@@ -153,7 +156,7 @@ def command(
         if setpoints:
             write_table(series.schedule(), setpoints)
         if not no_report:
-            _write_report(series)
+            _write_report(series, retrofit)
     except KeyboardInterrupt:
         print(f"gridstep: interrupted. Run the same command again to resume in {out}.", file=sys.stderr)
         raise typer.Exit(_INTERRUPTED) from None

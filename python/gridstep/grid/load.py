@@ -13,10 +13,12 @@ from gridstep.errors import InputError
 from gridstep.grid.profiles import Profiles, profiles_of
 from gridstep.grid.readers import GRID_SUFFIXES, read_grid
 from gridstep.grid.simbench import simbench_net
+from gridstep.progress import doing
 
 GridSource: TypeAlias = str | os.PathLike[str] | pandapowerNet
 
 
+@doing("Reading the grid")
 def load_grid(source: GridSource, time_step: int | None = None, storage: bool = True) -> pandapowerNet:
     """Return a new pandapower net from a SimBench code, a net, or the path of a grid file or folder.
 

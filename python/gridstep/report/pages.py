@@ -8,11 +8,13 @@ import pandas as pd
 from gridstep.errors import Fault, InputError
 from gridstep.files import atomic_write
 from gridstep.grid.internals import Net
+from gridstep.progress import doing
 from gridstep.report import series, single
 from gridstep.report.rendering import render
 from gridstep.report.topology import Topology
 from gridstep.result import Result
 from gridstep.series.result import SeriesResult
+from gridstep.series.retrofit import Retrofit, is_quick
 
 _PAGE_STYLE = ("summary.css", "page.css", "charts.css")
 
@@ -36,18 +38,28 @@ def _topology(net: Net, *tables: pd.DataFrame) -> Topology | None:
     return Topology(net)
 
 
+def _retrofit_list(result: SeriesResult, asked: bool, sample: int | None) -> Retrofit | None:
+    if sample == 0 or not len(result.steps):
+        return None
+    wanted = asked or sample is not None or is_quick(result.steps, result.controls)
+    return result.retrofit(sample) if wanted else None
+
+
+@doing("Writing the report")
 def write_report(
     result: Result | SeriesResult,
     path: str | os.PathLike[str],
     *,
     net: Net = None,
     title: str | None = None,
+    retrofit: bool = False,
     retrofit_sample: int | None = None,
 ) -> None:
     """Write the result of a solve or of a series as one HTML file that works offline.
 
     `net` is the grid that was solved, and adds its drawing; a series has its own. `title` heads the page.
-    `retrofit_sample` is the number of steps that a series' retrofit list solves again; 0 leaves the list out.
+    A series' retrofit list solves steps again, so unless it is quick it takes `retrofit=True`, or the number
+    of those steps as `retrofit_sample`; 0 leaves it out.
     """
     if not isinstance(result, Result | SeriesResult):
         raise InputError(f"a report is made of a Result or a SeriesResult, not {type(result).__name__}")
@@ -60,7 +72,9 @@ def write_report(
         template, default_title = "series.html", result.title
         if net is None and len(result.steps):
             net = result.net(result.steps["step"].iloc[0])
-        view = series.page_view(result, _topology(net, result.controls, result.binding), retrofit_sample)
+        topology = _topology(net, result.controls, result.binding)
+        view = series.page_view(result, topology, _retrofit_list(result, retrofit, retrofit_sample))
+        view["offers_retrofit"] = retrofit_sample != 0 and result.controls["steps_percent"].notna().any()
     html = render(template, _PAGE_STYLE, view | {"title": title or default_title or ""})
     with atomic_write(path) as scratch:
         scratch.write_text(html, encoding="utf-8")

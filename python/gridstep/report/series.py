@@ -14,6 +14,7 @@ from gridstep.report.topology import Key, Topology
 from gridstep.report.words import Row, amount, full_name
 from gridstep.result import Result
 from gridstep.series.result import SeriesResult
+from gridstep.series.retrofit import Retrofit
 
 _REMEDIES_SHOWN = 5
 _EMPTY = Answer(
@@ -64,7 +65,7 @@ def _costs(result: SeriesResult) -> dict[str, Any] | None:
         del ways["two_step_cost"]
     common = solved.dropna(subset=list(ways))
     rows = [(label, float((common[column] * common["hours"]).sum())) for column, label in ways.items()]
-    if is_priced(result.steps) or not any(mwh for _, mwh in rows):
+    if is_priced(result) or not any(mwh for _, mwh in rows):
         return None
     unrounded = int(solved["two_step_cost"].isna().sum()) if "two_step_cost" in ways else 0
     return {"rows": rows, "steps": len(common), "solved": len(solved), "unrounded": unrounded}
@@ -107,12 +108,11 @@ def summary_view(result: SeriesResult) -> dict[str, Any]:
     return {"result": result, "answer": found, "clock": clock, "units": units, "limits": limits}
 
 
-def page_view(result: SeriesResult, topology: Topology | None, retrofit_sample: int | None) -> dict[str, Any]:
+def page_view(result: SeriesResult, topology: Topology | None, retrofit: Retrofit | None) -> dict[str, Any]:
     view, steps = summary_view(result), result.steps
     if not (topology and view["clock"]):
         return view
     clock, units, limits = view["clock"], view["units"], view["limits"]
-    retrofit = None if retrofit_sample == 0 else result.retrofit(retrofit_sample)
     retrofits = retrofit.table[retrofit.table["saved_mwh"] > 0].to_dict("records") if retrofit else []
     is_estimate = retrofit is not None and len(retrofit.sampled_steps) < retrofit.eligible_steps
     peak, positioners = _peak(result, clock), totals.by_positioner(result)

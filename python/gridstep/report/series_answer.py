@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from gridstep.controls.rows import UNITS
 from gridstep.report import words
 from gridstep.report.answer import Answer, Figure
 from gridstep.report.clock import Clock
@@ -18,16 +19,17 @@ def _hours(steps: pd.DataFrame, *statuses: str) -> float:
     return float(steps["hours"][steps["status"].isin(statuses)].sum())
 
 
-def is_priced(steps: pd.DataFrame) -> bool:
-    """Whether the cost is anything but the curtailed power."""
-    return not np.allclose(steps["cost"], steps["curtailed_mw"], equal_nan=True)
+def is_priced(result: SeriesResult) -> bool:
+    """Whether the cost is anything but the curtailed power, as it is at the default prices."""
+    controls = result.controls
+    return bool((controls["price"] != controls["element"].isin(UNITS)).any())
 
 
 def _owed_to_steps_mwh(steps: pd.DataFrame) -> float:
-    """What the solved steps curtail beyond their relaxations. With prices, their costs do not tell."""
+    """What the solved steps curtail beyond their relaxations. Only for the default prices."""
     solved = steps[steps["status"] == "solved"]
     extra_mw = (solved["cost"] - solved["relaxed_cost"]).clip(lower=0)
-    return 0.0 if is_priced(steps) else float((extra_mw * solved["hours"]).sum())
+    return float((extra_mw * solved["hours"]).sum())
 
 
 def _where(result: SeriesResult, units: Sequence[Row], limits: Sequence[Row]) -> str:
@@ -110,7 +112,7 @@ def _figures(result: SeriesResult) -> list[Figure]:
         Figure("Congested", lasting, unit, f"{percent(congested, whole)} of the time"),
         Figure("Time steps not cleared", f"{uncleared:,}", "", f"of {len(steps):,}"),
     ]
-    if is_priced(steps):
+    if is_priced(result):
         # A unit is priced by its power, and a tap by the move.
         setpoints = result.setpoints
         hours = (

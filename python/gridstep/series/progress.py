@@ -8,7 +8,7 @@ from datetime import timedelta
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
-_LOG_EVERY_S = 30
+from gridstep.progress import doing, showing
 
 
 @contextmanager
@@ -17,22 +17,25 @@ def progress_bar(total: int, stored: int, shown: bool) -> Iterator[Callable[[int
     console = Console(stderr=True, highlight=False)
     is_live = shown and (console.is_terminal or console.is_jupyter)
     columns = BarColumn(), TextColumn("{task.description}"), TimeElapsedColumn()
-    started = logged = time.monotonic()
+    started = time.monotonic()
     done = stored
     if shown and stored:
         console.print(f"Resuming: {stored:,} of {total:,} steps are stored already.")
-    with Progress(*columns, console=console, disable=not is_live, redirect_stdout=False) as bar:
-        task = bar.add_task(f"{done:,} of {total:,} steps", total=total, completed=done)
+    with (
+        Progress(*columns, console=console, disable=not is_live, redirect_stdout=False) as bar,
+        showing(shown),
+        doing("" if is_live else "Solving") as activity,
+    ):
+        activity.detail = f"{done:,} of {total:,} steps"
+        task = bar.add_task(activity.detail, total=total, completed=done)
 
         def advance(steps: int) -> None:
-            nonlocal done, logged
+            nonlocal done
             done, now = done + steps, time.monotonic()
             # From the whole run: Rich's own estimate looks back half a minute, and a windy week misleads it.
             left = timedelta(seconds=round((now - started) * (total - done) / (done - stored)))
             text = f"{done:,} of {total:,} steps, {left} left"
             bar.update(task, completed=done, description=text)
-            if shown and not is_live and now - logged > _LOG_EVERY_S:
-                console.print(text)
-                logged = now
+            activity.detail = text
 
         yield advance

@@ -10,6 +10,7 @@ import pandas as pd
 from gridstep.errors import Fault, InputError
 from gridstep.grid.state import State
 from gridstep.model.arrays import Floats, Ints
+from gridstep.progress import doing
 from gridstep.series.study import Setup
 from gridstep.solving.verdict import solve_state
 
@@ -18,6 +19,9 @@ _MOST_SOLVES = 1000
 _MOST_SECONDS = 40.0
 _FEWEST_STEPS = 4
 _NO_GAP = 1e-6
+_QUICK_SECONDS = 1.0
+_SECONDS_PER_MODEL = 0.2
+"""Each unit has a model of its own. This is about what building one takes on a small grid."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +62,20 @@ def estimate(values: Floats, chances: Floats) -> tuple[float, float]:
     return float(scaled.sum()), float(np.sqrt(spread * count / (count - 1)))
 
 
+def _eligible(steps: pd.DataFrame) -> pd.DataFrame:
+    """The steps that have anything to save, with their cost above the relaxation as `gap`."""
+    steps = steps.assign(gap=steps["cost"] - steps["relaxed_cost"].fillna(0.0))
+    return steps[(steps["status"] == "solved") & (steps["gap"] > _NO_GAP * steps["cost"].abs())]
+
+
+def is_quick(steps: pd.DataFrame, controls: pd.DataFrame) -> bool:
+    """Whether the stored timings promise the whole list within a second."""
+    seconds, units = _eligible(steps)["seconds"], controls["steps_percent"].notna().sum()
+    return bool(
+        seconds.empty or units * (_SECONDS_PER_MODEL + seconds.median() * len(seconds)) <= _QUICK_SECONDS
+    )
+
+
 def _affordable(units: int, seconds: float) -> int:
     solves = min(_MOST_SOLVES, _MOST_SECONDS / max(seconds, 1e-6))
     return max(int(solves / units), _FEWEST_STEPS)
@@ -89,23 +107,22 @@ def find_retrofits(
     units = [at for at, row in enumerate(setup.controls) if row.steps_percent is not None]
     if not units:
         return Retrofit(pd.DataFrame(columns=list(_COLUMNS)), (), 0, "No unit moves in steps.")
-    gaps = steps["cost"] - steps["relaxed_cost"].fillna(0.0)
-    eligible = steps[(steps["status"] == "solved") & (gaps > _NO_GAP * steps["cost"])]
+    eligible = _eligible(steps)
     if sample is None:
         sample = _affordable(len(units), eligible["seconds"].median() if len(eligible) else 0.0)
-    drawn, chances = draw(gaps[eligible.index].to_numpy(), sample, seed)
+    drawn, chances = draw(eligible["gap"].to_numpy(), sample, seed)
     chosen = eligible.iloc[drawn]
     states = [state_of(step) for step in chosen["step"]]
 
     energy = setpoints["curtailed_mw"] * setpoints["step"].map(steps.set_index("step")["hours"])
     curtailed_mwh = energy.groupby([setpoints["element"], setpoints["index"]]).sum()
     rows = []
-    for unit in units:
-        row = setup.controls[unit]
-        saving = estimate(_savings_mwh(setup, unit, chosen, states), chances) if states else (0.0, 0.0)
-        rows.append(
-            (row.element, row.index, row.name, curtailed_mwh.get((row.element, row.index), 0.0), *saving)
-        )
+    with doing("Making the retrofit list") as activity:
+        for unit in units:
+            row, activity.detail = setup.controls[unit], f"{len(rows):,} of {len(units):,} units"
+            saving = estimate(_savings_mwh(setup, unit, chosen, states), chances) if states else (0.0, 0.0)
+            own_mwh = curtailed_mwh.get((row.element, row.index), 0.0)
+            rows.append((row.element, row.index, row.name, own_mwh, *saving))
     table = pd.DataFrame(rows, columns=list(_COLUMNS))
     table = table.sort_values("saved_mwh", ascending=False, kind="stable", ignore_index=True)
     return Retrofit(
