@@ -32,8 +32,9 @@ _WORST_FIRST: Sequence[Status] = ("failed", "infeasible", "solved", "uncongested
 class SeriesResult(ShownInNotebooks):
     """The steps that a folder held when it was opened. Tables are read on first use; see docs/series.md."""
 
-    def __init__(self, folder: str | os.PathLike[str]) -> None:
-        self._store = Store(folder)
+    def __init__(self, folder: str | os.PathLike[str], *, _net: Net = None) -> None:
+        """`_net` is the folder's own net, from the run that still holds it. Reading it takes a second."""
+        self._store, self._net = Store(folder), _net
         self._chunks = self._store.stored()
         self.folder: Path = self._store.folder
         self.title: str = self._store.manifest["title"]
@@ -95,7 +96,7 @@ class SeriesResult(ShownInNotebooks):
 
     @cached_property
     def _setup(self) -> Setup:
-        net = self._store.read(inputs.GRID, inputs.read_net)
+        net = self._store.read(inputs.GRID, inputs.read_net) if self._net is None else self._net
         controls = self._store.read(inputs.CONTROLS, inputs.read_controls)
         # Whoever opens a folder may have no Julia.
         return replace(inputs.setup_of(net, controls, self._store.manifest["settings"]), engine="embedded")
@@ -129,7 +130,8 @@ class SeriesResult(ShownInNotebooks):
 
     def solve_step(self, step: int) -> Result:
         """Solve one step again, on the embedded engine, for all that a single `Result` tells."""
-        return solve_state(self._setup.optimiser(), self._state(step), self._setup.options, check=True)
+        optimiser = self._setup.optimiser(self._model)
+        return solve_state(optimiser, self._state(step), self._setup.options, check=True)
 
     def schedule(self) -> pd.DataFrame:
         """A row for each step, congested or not, and a column for each set point."""

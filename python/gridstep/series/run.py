@@ -108,7 +108,7 @@ def solve_series(
             _fill(store, study, workers, scheduler, progress)
         except EngineError as error:
             raise EngineError(f"{error}. {RESUME}") from error
-    return SeriesResult(folder)
+    return SeriesResult(folder, _net=setup.net)
 
 
 @contextmanager

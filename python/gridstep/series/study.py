@@ -60,8 +60,8 @@ class Setup:
     def model(self) -> GridModel:
         return GridModel(self.net, self.controls, self.apparent_power)
 
-    def optimiser(self) -> Optimiser:
-        return Optimiser(self.model(), self.engine, self.contingencies, self.outage_limits)
+    def optimiser(self, model: GridModel | None = None) -> Optimiser:
+        return Optimiser(model or self.model(), self.engine, self.contingencies, self.outage_limits)
 
     def settings(self) -> dict[str, Any]:
         """All but the net and the controls, as plain values."""
