@@ -7,7 +7,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from gridstep.errors import Fault, InputError
-from gridstep.grid.readers.case import build_net
+from gridstep.grid.readers.case_net import build_net
 from gridstep.grid.readers.files import check_count, read_json, read_text
 from gridstep.grid.readers.matpower import parse_matpower
 from gridstep.grid.readers.pandapower_files import net_from_excel, net_from_json

@@ -1,9 +1,9 @@
-"""Turn a case's generator costs into `poly_cost` and `pwl_cost`."""
+"""Turn a case's costs into `poly_cost` and `pwl_cost`."""
 
 import math
-import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import NamedTuple
 
 import pandas as pd
 from pandapower import pandapowerNet
@@ -11,17 +11,14 @@ from pandapower import pandapowerNet
 from gridstep.errors import Fault, InputError
 
 PIECEWISE, POLYNOMIAL = 1, 2
-_COEFFICIENTS = {
-    "p": ("cp0_eur", "cp1_eur_per_mw", "cp2_eur_per_mw2"),
-    "q": ("cq0_eur", "cq1_eur_per_mvar", "cq2_eur_per_mvar2"),
-}
 
 
 @dataclass(frozen=True)
 class Cost:
     """`values` are a polynomial's coefficients, highest first, or power, cost, power, cost and so on."""
 
-    gen: int
+    table: str  # gen or dcline
+    number: int
     model: float
     values: list[float]
     power_type: str = "p"
@@ -29,41 +26,66 @@ class Cost:
 
     @property
     def points(self) -> list[tuple[float, float]]:
-        return list(zip(self.values[::2], self.values[1::2], strict=True))
+        """A point that is repeated, as some files do to fill a row, counts once."""
+        return list(dict.fromkeys(zip(self.values[::2], self.values[1::2], strict=True)))
 
 
-def add_costs(net: pandapowerNet, costs: list[Cost], element: pd.Series) -> None:
-    """`element` names the table of each generator."""
+class Place(NamedTuple):
+    """Where a unit of the case stands in the net."""
+
+    element: str
+    number: int
+
+
+def add_costs(net: pandapowerNet, costs: list[Cost], generators: dict[int, Place]) -> None:
+    costs = [_constant_if_one_point(cost) for cost in costs]
     faults = [
-        Fault(why, row=cost.row, element=f"gen {cost.gen}", field="cost")
+        Fault(why, row=cost.row, element=f"{cost.table} {cost.number}", field="cost")
         for cost in costs
         if (why := _flaw(cost))
     ]
     if faults:
         raise InputError(faults)
-    polynomials: dict[int, dict[str, object]] = {}
-    piecewise, too_high, shifted = [], [], []
+    polynomials: dict[Place, dict[str, object]] = {}
+    piecewise = []
     for cost in costs:
-        owner = {"element": cost.gen, "et": element[cost.gen]}
+        place = generators[cost.number] if cost.table == "gen" else Place(cost.table, cost.number)
+        owner: dict[str, object] = {"element": place.number, "et": place.element}
+        sign = -1 if place.element == "load" else 1  # a load counts what it draws
         if cost.model == PIECEWISE:
-            segments = [[p0, p1, (c1 - c0) / (p1 - p0)] for (p0, c0), (p1, c1) in pairwise(cost.points)]
-            piecewise.append(owner | {"power_type": cost.power_type, "points": segments})
-            # pandapower's curve has only slopes, and its first segment points at the origin.
-            if not math.isclose(cost.values[1], cost.values[0] * segments[0][2], abs_tol=1e-9):
-                shifted.append(cost.gen)
-        elif any(cost.values[:-3]):
-            too_high.append(cost.gen)
+            points = sorted((sign * power + 0.0, eur) for power, eur in cost.points)
+            segments = [[p0, p1, (c1 - c0) / (p1 - p0)] for (p0, c0), (p1, c1) in pairwise(points)]
+            curve = {"power_type": cost.power_type, "points": segments, "offset_eur": points[0][1]}
+            piecewise.append(owner | curve)
         else:
-            row = polynomials.setdefault(cost.gen, owner)
-            row.update(zip(_COEFFICIENTS[cost.power_type], reversed(cost.values), strict=False))
+            polynomials.setdefault(place, owner).update(
+                (_coefficient(cost.power_type, degree), value * sign**degree)
+                for degree, value in enumerate(reversed(cost.values))
+                if value
+            )
     for name, rows in (("poly_cost", list(polynomials.values())), ("pwl_cost", piecewise)):
         if rows:
-            table = pd.DataFrame(rows, columns=net[name].columns).astype(net[name].dtypes)
-            net[name] = table.fillna(0.0) if name == "poly_cost" else table
-    if too_high:
-        warnings.warn(f"costs above second degree are left out: generators {too_high}", stacklevel=2)
-    if shifted:
-        warnings.warn(f"piecewise-linear costs lose their constant part: generators {shifted}", stacklevel=2)
+            table = pd.DataFrame(rows)
+            columns = [*net[name].columns, *table.columns.difference(net[name].columns)]
+            net[name] = table.reindex(columns=columns).fillna(0.0).astype(net[name].dtypes)
+
+
+def _constant_if_one_point(cost: Cost) -> Cost:
+    """The curve of a unit with one possible output repeats a single point."""
+    if (
+        cost.model == PIECEWISE
+        and len(cost.values) > 2
+        and len(cost.values) % 2 == 0
+        and len(cost.points) == 1
+    ):
+        return replace(cost, model=POLYNOMIAL, values=cost.values[-1:])
+    return cost
+
+
+def _coefficient(power_type: str, degree: int) -> str:
+    """pandapower's column, and the same pattern above its highest degree, 2."""
+    unit = "mw" if power_type == "p" else "mvar"
+    return f"c{power_type}{degree}_eur" + {0: "", 1: f"_per_{unit}"}.get(degree, f"_per_{unit}{degree}")
 
 
 def _flaw(cost: Cost) -> str | None:
@@ -72,8 +94,8 @@ def _flaw(cost: Cost) -> str | None:
     if not all(map(math.isfinite, cost.values)):
         return "finite numbers are needed"
     if cost.model == PIECEWISE:
-        if len(cost.values) < 4 or len(cost.values) % 2:
+        if len(cost.values) % 2 or len(cost.points) < 2:
             return "a piecewise-linear cost needs two or more points"
-        if any(left >= right for left, right in pairwise(cost.values[::2])):
+        if any(left[0] >= right[0] for left, right in pairwise(cost.points)):
             return "the points of a piecewise-linear cost must rise in power"
     return None
