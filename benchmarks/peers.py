@@ -25,7 +25,7 @@ def bonmin(time_step: int) -> tuple[float, float | None]:
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # no option silences all of its log
     net = urban(time_step)
     model, state = build_optimiser(net, wind(net)).model, read_state(net)
-    network, point, controls = model.network, model.point(state), model.controls(state)
+    network, point, controls = model.network, model.point(state), model.variables(state)
     n, levels = network.bus_count, [row[~np.isnan(row)] for row in controls.candidates.levels]
 
     vm, va = ca.SX.sym("vm", n), ca.SX.sym("va", n)

@@ -39,7 +39,7 @@ def batch_run(net: Any, engine: str = "embedded") -> tuple[float, Floats, Floats
     """Seconds for a batch in which every farm is on a random step, its settings and its highest voltages."""
     optimiser, state = build_optimiser(net, wind(net), engine), read_state(net)
     random, model = np.random.default_rng(0), optimiser.model
-    levels = model.controls(state).candidates.levels
+    levels = model.variables(state).candidates.levels
     settings = np.column_stack([random.choice(row[~np.isnan(row)], BATCH) for row in levels])
     optimiser.engine.load(model.point(state))
     vm = optimiser.engine.power_flows(settings)[:, : model.network.bus_count]

@@ -10,9 +10,9 @@ import pandapower as pp
 from grids import add_line, feeder, table, wind
 from gridstep.engines.embedded.engine import EmbeddedEngine
 from gridstep.grid.state import read_state
-from gridstep.model.controls import Controls
 from gridstep.model.network import Network, OperatingPoint, Wiring
 from gridstep.model.stacking import outage_of, stack, stack_point
+from gridstep.model.variables import Variables
 from gridstep.solver import build_optimiser
 from quirks import with_quirks
 
@@ -21,7 +21,7 @@ class Case(NamedTuple):
     network: Network
     wiring: Wiring
     point: OperatingPoint
-    controls: Controls
+    controls: Variables
 
     def engine(self, kind=EmbeddedEngine):
         engine = kind(self.network, self.wiring)
@@ -48,7 +48,7 @@ def meaningful(case, quantities):
 
 def case_of(net, controls, **options):
     model, state = build_optimiser(net, controls, **options).model, read_state(net)
-    return Case(model.network, model.wiring, model.point(state), model.controls(state))
+    return Case(model.network, model.wiring, model.point(state), model.variables(state))
 
 
 def ring():

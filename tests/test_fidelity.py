@@ -37,7 +37,7 @@ class Model:
         self.optimiser = build_optimiser(net, controls, engine, **options)
         self.model, self.engine = self.optimiser.model, self.optimiser.engine
         self.engine.load(self.model.point(self.state))
-        self.controls = self.model.controls(self.state)
+        self.controls = self.model.variables(self.state)
 
     def random_setting(self, rng, reach=1.0):
         candidates, present = self.controls.candidates, self.controls.present
@@ -276,7 +276,7 @@ def test_levels_are_the_steps_capped_by_the_present_feed_in(seed):
     for _ in range(30):
         net.sgen["scaling"] = rng.choice([0.0, 0.5, 1.0, 1.3], 3)
         net.sgen["p_mw"] = net.sgen.sn_mva * rng.choice([0.0, 0.3, 0.6, 1.0, -0.01, *rng.random(5)], 3)
-        found = model.controls(read_state(net)).candidates.levels
+        found = model.variables(read_state(net)).candidates.levels
         for unit, own, levels in zip(net.sgen.itertuples(), steps, found, strict=True):
             present = unit.p_mw * unit.scaling
             expected = {present, *(min(present, step / 100 * unit.sn_mva) for step in own)}

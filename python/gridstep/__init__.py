@@ -11,13 +11,12 @@ from gridstep.errors import EngineError, InputError
 from gridstep.notebook import show_with
 
 if TYPE_CHECKING:
-    from gridstep.costs.minimize import minimize_cost
     from gridstep.grid.load import load_grid
     from gridstep.report import write_report
     from gridstep.result import Result
     from gridstep.series.result import SeriesResult, open_series
     from gridstep.series.run import solve_series
-    from gridstep.solver import Solver, solve
+    from gridstep.solver import Solver, minimize_cost, solve
 
 __all__ = [
     "EngineError",
@@ -38,7 +37,7 @@ _HOMES = {
     "SeriesResult": "gridstep.series.result",
     "Solver": "gridstep.solver",
     "load_grid": "gridstep.grid.load",
-    "minimize_cost": "gridstep.costs.minimize",
+    "minimize_cost": "gridstep.solver",
     "open_series": "gridstep.series.result",
     "solve": "gridstep.solver",
     "solve_series": "gridstep.series.run",

@@ -18,6 +18,7 @@ COLUMNS = {
     "setpoints": (
         *("element", "index", "name", "p_before_mw", "p_mw", "curtailed_mw", "step_percent"),
         *("q_before_mvar", "q_mvar", "position_before", "position", "cost", "because_of"),
+        "raised_mw",
     ),
     "violations": _VIOLATION,
     "violations_before": _VIOLATION,
@@ -39,6 +40,9 @@ COLUMNS = {
     "limits": ("element", "index", "name", "quantity", "before", "value", "min", "max"),
 }
 
+_OF_A_DISPATCH = ("vm_before_pu", "vm_pu")
+"""Further columns of the set points, with generator costs."""
+
 TableData = Mapping[str, Any] | Sequence[Any]
 """Columns by name, or rows."""
 
@@ -51,9 +55,17 @@ class Result(ShownInNotebooks):
     message: str
     """The status in a sentence, with the reason if the grid was not cleared."""
     curtailed_mw: float
+    raised_mw: float = 0.0
+    losses_mw: float | None = None
+    losses_before_mw: float | None = None
+    """In all branches of the intact grid; None where its power flow diverges."""
     cost: float
     priced: bool = True
     """False with the default prices, where every cost is in MW curtailed."""
+    balanced: bool = False
+    loss_price: float = 0.0
+    generator_costs: bool = False
+    """These three say what was asked for."""
     relaxed_cost: float | None = None
     """The local optimum with the steps relaxed. It is no proven bound."""
     two_step_cost: float | None = None
@@ -68,6 +80,8 @@ class Result(ShownInNotebooks):
     """Whether `pandapower.runpp` gave the verdict and the figures, and not the engine's own power flow."""
     method: str
     engine: str
+    relaxed_by: str | None = None
+    """What solved the relaxations, in words; None if there were none."""
     seconds: float
     notes: tuple[str, ...] = ()
     _tables: Mapping[str, TableData] = field(repr=False)
@@ -78,14 +92,15 @@ class Result(ShownInNotebooks):
         """The share of the cost that is above the relaxed cost."""
         if self.relaxed_cost is None or self.status not in ("solved", "uncongested"):
             return None
-        return max(1 - self.relaxed_cost / self.cost, 0.0) if self.cost else 0.0
+        return max((self.cost - self.relaxed_cost) / abs(self.cost), 0.0) if self.cost else 0.0
 
     def _table(self, name: str) -> pd.DataFrame:
-        return pd.DataFrame(self._tables.get(name, ()) or None, columns=list(COLUMNS[name]))
+        columns = COLUMNS[name] + (_OF_A_DISPATCH if name == "setpoints" and self.generator_costs else ())
+        return pd.DataFrame(self._tables.get(name, ()) or None, columns=list(columns))
 
     @cached_property
     def setpoints(self) -> pd.DataFrame:
-        """A row for each row of the controls table."""
+        """A row for each row of the controls table, then one for each other unit that is dispatched."""
         return self._table("setpoints")
 
     @cached_property
@@ -119,7 +134,7 @@ class Result(ShownInNotebooks):
 
     @cached_property
     def limits(self) -> pd.DataFrame:
-        """Every live bus and rated branch of the intact grid, before and with the set points."""
+        """Every limit of the intact grid, before and with the set points."""
         return self._table("limits")
 
     def apply(self, net: Any) -> None:

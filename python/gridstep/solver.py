@@ -63,6 +63,7 @@ def build_optimiser(
     contingencies: ContingencyList = None,
     outage_limits: Mapping[str, float] | None = None,
     apparent_power: bool = False,
+    generator_costs: bool = False,
 ) -> Optimiser:
     """Check the input, with all faults at once, and build a model that is seen to agree with `runpp`."""
     require_net(net)
@@ -74,7 +75,8 @@ def build_optimiser(
         faults += error.faults
     if faults:
         raise InputError(faults)
-    optimiser = Optimiser(GridModel(net, rows, apparent_power), engine, contingencies, outage_limits)
+    model = GridModel(net, rows, apparent_power, generator_costs)
+    optimiser = Optimiser(model, engine, contingencies, outage_limits)
     verify_model(optimiser)
     return optimiser
 
@@ -85,7 +87,10 @@ class Solver:
     `contingencies` asks for N-1 security: "lines", "branches" or a list of (element, index).
     `outage_limits` may set `min_vm_pu`, `max_vm_pu` and `max_loading_percent` for after an outage.
     `apparent_power` limits the branches' MVA, as the paper and PGLib do, and not their current.
+    Any `options` of `solve`, such as `balanced` or `loss_price`, hold unless a call gives its own.
     """
+
+    _generator_costs = False
 
     def __init__(
         self,
@@ -96,8 +101,11 @@ class Solver:
         contingencies: ContingencyList = None,
         outage_limits: Mapping[str, float] | None = None,
         apparent_power: bool = False,
+        **options: Any,
     ) -> None:
         engine_factory(engine)
+        method_options("auto", options)
+        self._options = options
         self._controls: ControlsTable | Table = controls
         with suppress(InputError):  # building reports it, together with the grid's faults
             self._controls = load_controls(controls)  # a model built anew must not depend on the file
@@ -116,6 +124,7 @@ class Solver:
             contingencies=contingencies,
             outage_limits=self._outage_limits,
             apparent_power=self._apparent_power,
+            generator_costs=self._generator_costs,
         )
 
     def solve(
@@ -132,7 +141,7 @@ class Solver:
         If the net differs in anything else, the model is built anew and the result's notes say so.
         `contingencies` replaces the solver's own for this call. docs/python.md lists the `options`.
         """
-        chosen = method_options(method, options)
+        chosen = method_options(method, self._options | options)
         with self._lock:
             state, notes = self._first_state, []
             wanted = self._contingencies if contingencies is None else _kept(contingencies)
@@ -168,6 +177,42 @@ def solve(
     solver = Solver(
         net,
         controls,
+        engine,
+        contingencies=contingencies,
+        outage_limits=outage_limits,
+        apparent_power=apparent_power,
+    )
+    return solver.solve(net, method, check=check, **options)
+
+
+class _CostSolver(Solver):
+    """Its model holds only for the state of the net that it is built from."""
+
+    _generator_costs = True
+
+
+def minimize_cost(
+    net: Net,
+    engine: str = "embedded",
+    *,
+    controls: ControlsTable | None = None,
+    method: str = "auto",
+    check: bool = True,
+    contingencies: ContingencyList = None,
+    outage_limits: Mapping[str, float] | None = None,
+    apparent_power: bool = False,
+    **options: Any,
+) -> Result:
+    """Dispatch the generators and controllable units at the least cost by the net's cost tables.
+
+    `controls` adds taps, shunts and stepwise units, with their prices. The other arguments are those of
+    `solve`. The optimum is a local one. docs/costs.md states the problem.
+    """
+    if method_options(method, options).balanced:
+        raise InputError(Fault("a dispatch by costs chooses the slack's power too", field="balanced"))
+    solver = _CostSolver(
+        net,
+        pd.DataFrame() if controls is None else controls,
         engine,
         contingencies=contingencies,
         outage_limits=outage_limits,

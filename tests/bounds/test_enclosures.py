@@ -102,7 +102,7 @@ def just_feasible(net, rng, apparent_power=False):
     """A random setting, its voltages, and the grid with limits that the setting just about keeps."""
     optimiser, state = build_optimiser(net, every_device(net), apparent_power=apparent_power), read_state(net)
     model, engine = optimiser.model, optimiser.engine
-    controls, network = model.controls(state), model.network
+    controls, network = model.variables(state), model.network
     engine.load(model.point(state))
     candidates = controls.candidates
     setting = candidates.around(rng.uniform(candidates.lower, candidates.upper), np.inf)[0]

@@ -25,13 +25,13 @@ from grids import (
     wind,
 )
 from gridstep.bounds import prove as proving
+from gridstep.bounds.devices import Case
 from gridstep.bounds.lifting import Refused, lift
-from gridstep.bounds.prove import case_of, prove
+from gridstep.bounds.prove import prove
 from gridstep.bounds.tightening import Tightener
 from gridstep.cli import app
 from gridstep.grid.state import read_state
 from gridstep.methods.options import Options
-from gridstep.model.network import ANGLE
 from gridstep.solver import build_optimiser
 
 FEED_IN_MW = (9.0, 6.0, 3.0)
@@ -39,7 +39,7 @@ FEED_IN_MW = (9.0, 6.0, 3.0)
 
 def case(net, controls, **options):
     optimiser = build_optimiser(net, controls, **options)
-    return case_of(optimiser, optimiser.run(read_state(net), Options()))
+    return Case.of(optimiser.run(read_state(net), Options()).problem.formulation)
 
 
 @cache
@@ -171,7 +171,6 @@ def test_grids_outside_the_proof_are_refused_by_name():
     problem = case(net, wind(net))
     network, open_ended = problem.network, np.full(problem.network.bus_count, np.inf)
     for change, reason in [
-        ({"bus_kind": np.full(network.bus_count, ANGLE)}, "holds only its angle"),
         ({"admittance": 0 * network.admittance}, "no admittance"),
         ({"vm_min": -open_ended, "vm_max": open_ended, "max_loading": network.rating * np.inf}, "no limit"),
     ]:

@@ -11,7 +11,7 @@ from scipy.optimize import minimize_scalar
 import gridstep
 from grids import add_line, applied, empty_net, run_power_flow, within_limits
 from gridstep.cli import main
-from gridstep.engines.embedded.engine import EmbeddedEngine
+from gridstep.solving.gridmodel import GridModel
 
 
 def market(max_i_ka=0.6, scaling=1.0, sn_mva=1.0):
@@ -175,15 +175,18 @@ def test_a_cost_without_a_floor_fails_and_writes_nothing():
     json.dumps(result.to_dict(), allow_nan=False)
 
 
-@pytest.mark.parametrize(("max_i_ka", "reason"), [(0.1, "line 0 has loading_percent"), (0.6, "a slack is")])
+@pytest.mark.parametrize(
+    ("max_i_ka", "reason"), [(0.1, "rejects the set points"), (0.6, "not confirm the cost")]
+)
 def test_an_optimum_that_runpp_does_not_confirm_is_not_called_solved(monkeypatch, max_i_ka, reason):
-    relax = EmbeddedEngine.relax
+    formulation = GridModel.formulation
 
-    def wrong(*arguments):
-        optimum = relax(*arguments)
-        return optimum._replace(setting=optimum.setting * 0.9)
+    def with_less_demand(*arguments, **options):
+        wrong = formulation(*arguments, **options)
+        wrong.scenarios[0].point.demand[:] *= 0.9
+        return wrong
 
-    monkeypatch.setattr(EmbeddedEngine, "relax", wrong)
+    monkeypatch.setattr(GridModel, "formulation", with_less_demand)
     result = gridstep.minimize_cost(market(max_i_ka))
     assert result.status == "failed"
     assert reason in result.message
@@ -193,12 +196,12 @@ def test_all_faults_of_the_costs_are_named_at_once():
     net = with_gen(min_p_mw=3.0)
     net.poly_cost.loc[0, "cp1_eur_per_mw"] = np.nan
     net.poly_cost.loc[2, "element"] = 9
-    pp.create_pwl_cost(net, 0, "gen", [[0, 2, 10]])
+    pp.create_pwl_cost(net, 0, "gen", [[0, 1, 10], [1, 2, 5]])
     pp.create_poly_cost(net, 5, "sgen", 1.0, check=False)
     with pytest.raises(gridstep.InputError) as raised:
         gridstep.minimize_cost(net)
     for text in (
-        "pwl_cost 0: the cost of gen 0 is piecewise linear",
+        "pwl_cost 0, points: the cost must be convex",
         "poly_cost 0, cp1_eur_per_mw: a finite number",
         "poly_cost 2: there is no gen 9",
         "poly_cost 3: sgen 5 has a cost already",

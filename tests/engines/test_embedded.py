@@ -16,7 +16,7 @@ from gridstep.solver import build_optimiser
 
 def problem_of(net, controls):
     optimiser, state = build_optimiser(net, controls), read_state(net)
-    return optimiser.problem(optimiser.model.controls(state), optimiser.model.point(state))
+    return optimiser.pose(optimiser.model.formulation(state))
 
 
 def test_the_block_lu_solves_as_numpy_does():
@@ -66,13 +66,13 @@ def test_ipopt_and_the_sequential_lps_reach_the_same_optimum(seed):
     controls.loc[3, "cos_phi_of_p"] = "20:1/100:-0.95"
     controls.loc[5, ["element", "index"]] = "trafo", 0
     problem = problem_of(net, controls)
-    candidates, present = problem.controls.candidates, problem.controls.present
-    optimum = problem.engine.relax(candidates, problem.controls.objective, present)
+    candidates, present = problem.variables.candidates, problem.variables.present
+    optimum = problem.engine.relax(candidates, problem.objective, present)
     by_lps = relax(problem, candidates, Dispatch.unchecked(present))
     assert optimum.status == "optimal"
     assert problem.check(optimum.setting).feasible
-    assert problem.controls.cost(optimum.setting) == pytest.approx(
-        problem.controls.cost(by_lps.setting), abs=1e-4
+    assert problem.variables.cost(optimum.setting) == pytest.approx(
+        problem.variables.cost(by_lps.setting), abs=1e-4
     )
     np.testing.assert_allclose(optimum.voltages, problem.engine.voltages(optimum.setting), atol=1e-7)
 
@@ -80,7 +80,7 @@ def test_ipopt_and_the_sequential_lps_reach_the_same_optimum(seed):
 def test_ipopt_says_when_the_limits_cannot_be_met():
     net = feeder()
     problem = problem_of(net, wind(net)[:1])
-    controls = problem.controls
+    controls = problem.variables
     assert (
-        problem.engine.relax(controls.candidates, controls.objective, controls.present).status == "infeasible"
+        problem.engine.relax(controls.candidates, problem.objective, controls.present).status == "infeasible"
     )

@@ -11,8 +11,8 @@ import pytest
 import gridstep
 from grids import feeder, wind
 from gridstep.cli import main
+from gridstep.export.costs import CostCase
 from gridstep.export.curtailment import CurtailmentCase
-from gridstep.export.dispatch import DispatchCase
 from gridstep.studies.compare import compare
 from gridstep_bridge import runtime
 from julia_stack import needs_julia
@@ -47,7 +47,7 @@ def test_the_command_prints_json_and_nothing_else(tmp_path):
 @in_julia
 @pytest.mark.parametrize("case", ["case14_ieee", "case30_ieee", "case118_ieee"])
 def test_the_objectives_and_gaps_are_those_that_pglib_publishes(case):
-    rows = rows_of(DispatchCase(load_case(case), apparent_power=True))
+    rows = rows_of(CostCase(load_case(case), apparent_power=True))
     for name, column in (("ACP", "AC ("), ("ACR", "AC ("), ("DC", "DC (")):
         assert rows[name].objective == pytest.approx(published(case, column), rel=1e-4)
     for name in ("SOC", "QC"):

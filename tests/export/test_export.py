@@ -11,8 +11,8 @@ import gridstep
 from grids import add_line, feeder, run_power_flow, wind
 from gridstep.cli import main
 from gridstep.export.case import Solution
+from gridstep.export.costs import CostCase
 from gridstep.export.curtailment import CurtailmentCase
-from gridstep.export.dispatch import DispatchCase
 from pglib import load_case, published
 
 
@@ -92,7 +92,7 @@ def test_the_check_tells_set_points_that_clear_the_grid_from_those_that_do_not()
 
 
 def test_the_cost_problem_keeps_its_published_optimum(tmp_path):
-    back = read_back(DispatchCase(load_case("case14_ieee__sad"), apparent_power=True).data, tmp_path)
+    back = read_back(CostCase(load_case("case14_ieee__sad"), apparent_power=True).data, tmp_path)
     cost = gridstep.minimize_cost(back, apparent_power=True).cost
     assert cost == pytest.approx(published("case14_ieee__sad", "AC ("), rel=1e-4)
 
@@ -103,11 +103,11 @@ def test_a_consumers_cost_survives_its_change_of_sign(tmp_path):
     load = pp.create_load(net, 2, 1.0, controllable=True, **limits)
     pp.create_poly_cost(net, load, "load", -70.0, cp0_eur=3.0, cp2_eur_per_mw2=4.0)
     pp.create_poly_cost(net, 0, "ext_grid", 50.0)
-    back = read_back(DispatchCase(net).data, tmp_path)
+    back = read_back(CostCase(net).data, tmp_path)
     assert gridstep.minimize_cost(back).cost == pytest.approx(gridstep.minimize_cost(net).cost)
     net.poly_cost.loc[0, "cq1_eur_per_mvar"] = 1.0
     with pytest.raises(gridstep.InputError, match="load 1: PowerModels has no costs of reactive power"):
-        DispatchCase(net)
+        CostCase(net)
 
 
 def test_what_powermodels_cannot_hold_is_refused_under_the_users_names():

@@ -11,10 +11,10 @@ from grids import brute_force, feeder, position_options, step_options, table, wi
 from gridstep.engines.julia.calls import call
 from gridstep.engines.julia.engine import JuliaEngine
 from gridstep.engines.julia.ipopt import IpoptModels
-from gridstep.model.controls import Candidates, Objective
 from gridstep.model.limits import Limits
 from gridstep.model.network import OperatingPoint
 from gridstep.model.stacking import outage_of
+from gridstep.model.variables import Candidates, Objective
 from julia_cases import NAMES, meaningful, ring, shared_case
 from julia_stack import needs_julia
 

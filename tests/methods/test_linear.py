@@ -17,7 +17,9 @@ def random_lp(random, n, m, penalty):
     lower = np.round(random.uniform(-1, 0.3, n), 1)
     upper = lower + np.round(random.uniform(0, 1.5, n), 1)
     b = a @ random.uniform(lower, upper) + random.uniform(-0.1, 0.3, m)
-    return simplex.new_lp(a, b, np.full(m, penalty), random.choice([1.0, 1.0, 0.3], n), lower, upper)
+    rise = random.choice([1.0, 1.0, 0.3, -0.2], n)
+    fall = rise - random.choice([2.0, 0.6, 0.0], n)
+    return simplex.new_lp(a, b, np.full(m, penalty), rise, fall, lower, upper)
 
 
 def by_scipy(lp):
@@ -26,7 +28,7 @@ def by_scipy(lp):
     eye, zeros = np.eye(n), np.zeros((n, m))
     rows = np.block([[lp.a, zeros.T, -np.eye(m)], [eye, -eye, zeros], [-eye, -eye, zeros]])
     bounds = [*zip(lp.lower, lp.upper, strict=True), *[(0, None)] * n, *((0, 0 if h else None) for h in hard)]
-    cost = np.concatenate([np.zeros(n), lp.weight, np.where(hard, 0, lp.penalty)])
+    cost = np.concatenate([(lp.rise + lp.fall) / 2, (lp.rise - lp.fall) / 2, np.where(hard, 0, lp.penalty)])
     return linprog(cost, rows, np.append(lp.b, np.zeros(2 * n)), bounds=bounds).fun
 
 
@@ -56,8 +58,9 @@ def test_the_tree_lists_the_cheapest_combinations(penalty):
         levels = lp.lower[:, None] + np.outer(lp.upper - lp.lower, np.linspace(0, 1, count) ** 1.5)
         z = np.array(list(itertools.product(*levels)))
         over = np.maximum(z @ lp.a.T - lp.b, 0).sum(axis=1)
-        values = np.abs(z) @ lp.weight + penalty * np.where(over > 0, over, np.nan)
-        values = np.sort(np.where(over > 0, values, np.abs(z) @ lp.weight))
+        costs = np.maximum(z * lp.rise, z * lp.fall).sum(axis=1)
+        values = costs + penalty * np.where(over > 0, over, np.nan)
+        values = np.sort(np.where(over > 0, values, costs))
         cutoff = values[0] + 0.777
         found = cheapest_combinations(lp, levels, np.full(n, count), np.ones(n, bool), cutoff, 10, 10**6)[1]
         np.testing.assert_allclose(np.sort(found), values[values < cutoff][:10], atol=1e-8)

@@ -1,14 +1,16 @@
 """The admittances that taps and switched shunts can take, and what is fed in at each bus."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from gridstep.bounds.relations import curve_range
 from gridstep.model.arrays import Complexes, Floats, Ints
-from gridstep.model.controls import Controls
+from gridstep.model.formulation import Formulation
 from gridstep.model.network import FOLLOWS_VOLTAGE, PQ, Network, OperatingPoint, Wiring
+from gridstep.model.stacking import stack, stack_point
+from gridstep.model.variables import Variables
 
 
 class Switch(NamedTuple):
@@ -22,12 +24,19 @@ class Switch(NamedTuple):
 
 
 class Case(NamedTuple):
-    """One grid at one time step."""
+    """A formulation with its scenarios stacked. The couplings and the limits on readings are left out."""
 
     network: Network
     wiring: Wiring
     point: OperatingPoint
-    controls: Controls
+    controls: Variables
+
+    @classmethod
+    def of(cls, formulation: Formulation) -> Self:
+        variables, scenarios = formulation.variables, formulation.scenarios
+        return cls(
+            *stack(formulation.wiring, scenarios, len(variables.present)), stack_point(scenarios), variables
+        )
 
     def taps(self) -> list[Switch]:
         return list(self._switches(self.wiring.taps, 8))

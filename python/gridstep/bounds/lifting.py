@@ -11,7 +11,7 @@ from gridstep.bounds.magnitudes import Magnitudes, magnitudes, most_flow
 from gridstep.bounds.relations import Angles
 from gridstep.bounds.system import Draft, System
 from gridstep.model.arrays import Complexes, Floats
-from gridstep.model.network import ANGLE, FOLLOWS_VOLTAGE, PQ, SLACK
+from gridstep.model.network import FOLLOWS_VOLTAGE, PQ, SLACK
 
 Sums = list[tuple[list[tuple[int, float]], list[tuple[int, float]]]]
 """For each bus, the terms of an active and of a reactive power."""
@@ -120,8 +120,6 @@ def _add_balances(draft: Draft, case: Case, w: list[int], leaving: Sums, fed: Su
 def lift(case: Case) -> System:
     """Raises `Empty` if the limits contradict each other."""
     network = case.network
-    if (network.bus_kind == ANGLE).any():
-        raise Refused("a reference bus holds only its angle, so the grid has no power flow")
     if not network.admittance[:, 1].all():
         raise Refused("a branch has no admittance between its ends")
     known = magnitudes(case)

@@ -1,4 +1,4 @@
-"""The lower bound for one run of the optimiser, with what the user should know about it."""
+"""The lower bound for a formulation, with what the user should know about it."""
 
 import time
 from typing import NamedTuple
@@ -10,8 +10,7 @@ from gridstep.bounds.devices import Case
 from gridstep.bounds.lifting import Refused, lift
 from gridstep.bounds.search import Search
 from gridstep.bounds.tightening import Tightener
-from gridstep.model.stacking import stack, stack_point
-from gridstep.solving.optimiser import Optimiser, Run
+from gridstep.model.formulation import Formulation
 
 DEFAULT_SECONDS = 60.0
 """Without a time limit. The search could otherwise go on for ever."""
@@ -34,29 +33,37 @@ def prove(case: Case, budget: float, gap: float, deadline: float) -> tuple[float
     return search.run(), search.complete
 
 
-def case_of(optimiser: Optimiser, run: Run) -> Case:
-    """The intact grid and the outages that the run found to matter. To leave out the rest is a relaxation."""
-    model, contingencies = optimiser.model, optimiser.contingencies
-    outages = [contingencies.outages[outage] for outage in run.outages]
-    network, wiring = stack(model.network, contingencies.network, model.wiring, outages)
-    return Case(network, wiring, stack_point(model.point(run.state), len(outages)), run.problem.controls)
+def _left_out(formulation: Formulation) -> tuple[str, ...]:
+    network = formulation.network
+    parts = ["the balance"] * (formulation.couplings is not None)
+    if np.isfinite([network.reading_min, network.reading_max]).any():
+        parts.append("the limits on angles and on the power of slacks")
+    if not parts:
+        return ()
+    return (f"The lower bound leaves out {' and '.join(parts)}. It is valid, but may be far too low.",)
 
 
-def lower_bound(optimiser: Optimiser, run: Run, cleared: bool, gap: float) -> Proof:
-    """It gets the time that the method has left over."""
-    controls, deadline = run.problem.controls, run.problem.deadline
-    ends = np.array([controls.candidates.lower, controls.candidates.upper])
-    dearest = float(np.abs(ends - controls.present).max(axis=0) @ controls.price)
-    budget = float(controls.cost(run.after.setting)) if cleared else 2 * dearest + 1
+def lower_bound(formulation: Formulation, cost: float | None, gap: float, deadline: float) -> Proof:
+    """`cost` is that of set points which clear the grid, if any are known.
+
+    The formulation need hold only the outages that matter: to leave out the rest is a relaxation.
+    """
+    variables = formulation.variables
+    if formulation.reading_costs is not None:
+        unknown = "a price on losses" if variables.costs is None else "generator costs"
+        return Proof(None, (f"There is no lower bound: its relaxation cannot state {unknown}.",))
+    down, up = variables.present - variables.candidates.lower, variables.candidates.upper - variables.present
+    dearest = float(np.maximum(down * variables.price, up * variables.price_up).clip(0).sum())
+    budget = 2 * dearest + 1 if cost is None else cost
     if budget == 0:
         return Proof(0.0)
     if deadline == np.inf:
         deadline = time.monotonic() + DEFAULT_SECONDS
     try:
-        bound, complete = prove(case_of(optimiser, run), budget, gap, deadline)
+        bound, complete = prove(Case.of(formulation), budget, gap, deadline)
     except Refused as reason:
         return Proof(None, (f"There is no lower bound: {reason}.",))
-    if not cleared and bound > dearest + 0.5:
+    if cost is None and bound > dearest + 0.5:
         return Proof(None, ("It is proven that no set points of these controls clear the grid.",))
     early = "The search for a lower bound stopped early. The bound is valid, but a higher one may be too."
-    return Proof(float(bound), () if complete else (early,))
+    return Proof(float(bound), _left_out(formulation) + (() if complete else (early,)))

@@ -92,7 +92,11 @@ class Search:
         below, above = controls.candidates.around(setting, 0.0)
         distance = np.minimum(setting - below, above - setting)
         off = distance > _ON_LEVEL * controls.span
-        return int(np.where(off, distance * controls.price, -1.0).argmax()) if off.any() else None
+        return (
+            int(np.where(off, distance * np.maximum(controls.price, controls.price_up), -1.0).argmax())
+            if off.any()
+            else None
+        )
 
     def _attained(self, program: Program, solution: Solution) -> bool:
         """Whether a true power flow comes within the gap of this solution. That only ends the search."""
@@ -103,7 +107,9 @@ class Search:
     def _halved(self, node: Node, solution: Solution, program: Program) -> list[Node] | None:
         """Halve the range that matters most, for thinner slabs. None if that has no more to give."""
         system, width = self._system, node.ranges.radius / self._system.controls.span
-        unpriced = (system.cost_slopes(node.ranges) == 0) & (system.controls.price > 0)
+        unpriced = (system.cost_slopes(node.ranges) == 0) & (
+            system.controls.price + system.controls.price_up > 0
+        )
         if (open_switches := system.switches[width[system.switches] > 0]).size:
             control = open_switches[width[open_switches].argmax()]
         elif (unpriced & (width > 0)).any():

@@ -20,7 +20,7 @@ from gridstep.bounds.relations import (
     curve_range,
 )
 from gridstep.model.arrays import Floats, Ints
-from gridstep.model.controls import Controls
+from gridstep.model.variables import Variables
 
 Terms = Iterable[tuple[int, float]]
 """A sum of (variable, coefficient)."""
@@ -32,7 +32,7 @@ _SAME_LEVEL = 1e-9
 class System:
     """The controls are the first variables. There is one equation for each of the others."""
 
-    controls: Controls
+    controls: Variables
     box: Box
     """Finite, and holds every power flow that keeps the limits."""
     limited: Ints
@@ -73,14 +73,15 @@ class System:
     def cost_slopes(self, ranges: Box) -> Floats:
         """The cost is at least `slopes @ (setting − present)`, and just that if no range straddles it."""
         present = self.controls.present
-        signs: Floats = np.select([ranges.lower >= present, ranges.upper <= present], [1.0, -1.0], 0.0)
-        return self.controls.price * signs
+        sides = [ranges.lower >= present, ranges.upper <= present]
+        slopes: Floats = np.select(sides, [self.controls.price_up, -self.controls.price], 0.0)
+        return slopes
 
 
 class Draft:
     """Each method that returns a new variable also gives it a range and, but for `unknown`, its equation."""
 
-    def __init__(self, controls: Controls) -> None:
+    def __init__(self, controls: Variables) -> None:
         self._controls = controls
         self._lower: list[float] = controls.candidates.lower.tolist()
         self._upper: list[float] = controls.candidates.upper.tolist()

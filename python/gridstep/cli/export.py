@@ -20,14 +20,14 @@ Costs = Annotated[
 
 def chosen_case(net: Any, costs: bool, apparent_power: bool, file: Path | None, **selection: Any) -> "Case":
     """`file` and `selection` are as `chosen_controls` takes them."""
+    from gridstep.export.costs import CostCase
     from gridstep.export.curtailment import CurtailmentCase
-    from gridstep.export.dispatch import DispatchCase
 
     if not costs:
         return CurtailmentCase(net, o.chosen_controls(net, file, **selection), apparent_power)
     if file or any(selection.values()):
         raise InputError("--costs takes its controls from the grid, so it cannot be combined with others")
-    return DispatchCase(net, apparent_power)
+    return CostCase(net, apparent_power)
 
 
 def command(

@@ -1,17 +1,17 @@
 """`gridstep opf`"""
 
-import json
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from gridstep.cli import options as o
+from gridstep.cli.delivery import Delivery
 
-if TYPE_CHECKING:
-    from gridstep.result import Result
-
-_UNITS_SHOWN = 40
+ControlsFile = Annotated[
+    Path | None,
+    typer.Option("--controls", help="A CSV or xlsx table of further devices.", rich_help_panel="Controls"),
+]
 
 
 def command(
@@ -19,42 +19,38 @@ def command(
     time_step: o.TimeStep = None,
     no_storage: o.NoStorage = False,
     apparent_power: o.ApparentPower = False,
+    controls: ControlsFile = None,
+    wind: o.Wind = False,
+    sgens: o.Sgens = False,
+    steps: o.Steps = None,
+    taps: o.Taps = False,
+    shunts: o.Shunts = False,
+    loss_price: o.LossPrice = 0.0,
+    method: o.Method = "auto",
     engine: o.Engine = "embedded",
+    time_limit: o.TimeLimit = None,
+    gap: o.Gap = 1e-4,
+    contingencies: o.Contingencies = None,
+    outage_max_loading: o.OutageLoading = None,
+    outage_min_vm: o.OutageMinVm = None,
+    outage_max_vm: o.OutageMaxVm = None,
     as_json: o.Json = False,
-    out: Annotated[
-        Path | None,
-        typer.Option("--out", help="Write the set points to CSV or xlsx.", rich_help_panel="Output"),
-    ] = None,
+    out: o.Out = None,
+    report: o.Report = None,
+    verbose: o.Verbose = False,
 ) -> None:
     """Dispatch the generators at the least cost, and confirm the dispatch with a power flow."""
-    o.check_output(out, ".csv", ".xlsx", inputs=(grid,))
+    delivery = Delivery(grid, time_step, controls, as_json, out, report, verbose)
+    arguments = o.security_arguments(contingencies, outage_max_loading, outage_min_vm, outage_max_vm)
+    arguments |= {"method": method, "time_limit": time_limit, "gap": gap}
+    arguments |= {"apparent_power": apparent_power, "loss_price": loss_price}
 
-    from gridstep.costs.minimize import minimize_cost
     from gridstep.grid.load import load_grid
+    from gridstep.solver import minimize_cost
 
     net = load_grid(grid, time_step, storage=not no_storage)
-    result = minimize_cost(net, engine, apparent_power=apparent_power)
-    if as_json:
-        print(json.dumps(result.to_dict(), allow_nan=False))
-    else:
-        _print_dispatch(result)
-    if out:
-        from gridstep.tables.writer import write_table
-
-        write_table(result.setpoints, out)
-    raise typer.Exit(0 if result.status == "solved" else 1)
-
-
-def _print_dispatch(result: "Result") -> None:
-    if result.status == "solved":
-        units = result.setpoints[["element", "index", "p_mw", "q_mvar", "vm_pu", "cost"]]
-        shown = units.loc[units["p_mw"].abs().nlargest(_UNITS_SHOWN).index].sort_index()
-        print(shown.to_string(index=False, na_rep="", float_format="{:z.4f}".format))
-        if len(shown) < len(units):
-            print(f"and {len(units) - len(shown)} smaller units, which --out and --json list")
-        print(f"\nCost: {result.cost:.2f}")
-    print(f"{result.status}: {result.message}")
-    checked = ", checked by pandapower.runpp" if result.checked else ""
-    print(f"{result.engine} engine, {result.seconds:.2f} s{checked}")
-    for note in result.notes:
-        print(f"Note: {note}")
+    if controls or wind or sgens or steps or taps or shunts:
+        arguments["controls"] = o.chosen_controls(
+            net, controls, wind=wind, sgens=sgens, steps=steps, taps=taps, shunts=shunts
+        )
+    delivery.hand_over(minimize_cost(net, engine, **arguments), net)

@@ -1,15 +1,12 @@
 """The options that several commands share, and what turns them into arguments."""
 
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from gridstep.choices import ENGINES, METHODS, ROUNDINGS
+from gridstep.choices import ENGINES, METHODS, RELAXATIONS, ROUNDINGS
 from gridstep.errors import Fault, InputError
 
 
@@ -55,6 +52,15 @@ Score = Annotated[str, _option("--score", panel="Method", help="deflation: how a
 Gap = Annotated[
     float, _option("--gap", panel="Method", help="The relative gap at which exact or a bound stops.")
 ]
+Relaxation = Annotated[
+    str,
+    _option("--relaxation", panel="Method", help=f"What solves the relaxations: {' or '.join(RELAXATIONS)}."),
+]
+
+Balanced = Annotated[bool, _option("--balanced", panel="Objective", help="Raise as much as is curtailed.")]
+LossPrice = Annotated[
+    float, _option("--loss-price", panel="Objective", help="The price of each MW lost in the grid.")
+]
 
 Contingencies = Annotated[
     str | None,
@@ -67,6 +73,9 @@ OutageMinVm = Annotated[float | None, _option("--outage-min-vm", panel="N-1", he
 OutageMaxVm = Annotated[float | None, _option("--outage-max-vm", panel="N-1", help="In pu, after an outage.")]
 
 Json = Annotated[bool, _option("--json", panel="Output", help="Print one JSON object and nothing else.")]
+Out = Annotated[Path | None, _option("--out", panel="Output", help="Write the set points to CSV or xlsx.")]
+Report = Annotated[Path | None, _option("--report", panel="Output", help="Write a report as one HTML file.")]
+Verbose = Annotated[bool, _option("--verbose", panel="Output", help="Log each step of the method to stderr.")]
 
 
 def chosen_controls(
@@ -103,20 +112,6 @@ def security_arguments(
         )
     listed = [(match[1].lower(), int(match[2])) for match in matches if match]
     return {"contingencies": listed, "outage_limits": limits or None}
-
-
-@contextmanager
-def naming_the_file(grid: str) -> Iterator[None]:
-    """Faults in a net's elements are found after it is loaded, and so lack the name of its file."""
-    try:
-        yield
-    except InputError as error:
-        if not Path(grid).exists():
-            raise
-        raise InputError(
-            replace(fault, file=grid, row=None) if fault.element and not fault.file else fault
-            for fault in error.faults
-        ) from error
 
 
 def check_output(path: Path | None, *suffixes: str, inputs: tuple[object, ...] = ()) -> None:

@@ -19,7 +19,9 @@ APPLIES_TO = {
     "steps": UNITS,
     "rated_mw": UNITS,
     "price": ELEMENTS,
+    "price_up": UNITS,
     "min_p_mw": UNITS,
+    "max_p_mw": UNITS,
     "min_q_mvar": ("sgen", "load", "storage"),
     "max_q_mvar": ("sgen", "load", "storage"),
     "q_of_u": ("sgen",),
@@ -33,11 +35,12 @@ _OTHER_WORDS = {
     "cost": "price", "costs": "price", "levels": "steps", "steps_percent": "steps", "sn_mva": "rated_mw",
     "rated": "rated_mw", "rated_power": "rated_mw", "min_p": "min_p_mw", "p_min": "min_p_mw",
     "min_q": "min_q_mvar", "q_min": "min_q_mvar", "max_q": "max_q_mvar", "q_max": "max_q_mvar",
-    "q_u": "q_of_u", "id": "index", "idx": "index",
+    "max_p": "max_p_mw", "p_max": "max_p_mw", "up_price": "price_up", "q_u": "q_of_u",
+    "id": "index", "idx": "index",
     "ramp": "ramp_mw_per_h", "max_moves": "max_moves_per_day", "final_soc": "final_soc_percent",
 }  # fmt: skip
 # Columns of pandapower's own tables, which only look like ours.
-_NO_MISSPELLINGS = ("p_mw", "q_mvar", "max_p_mw")
+_NO_MISSPELLINGS = ("p_mw", "q_mvar")
 
 
 def is_header(headings: Sequence[str]) -> bool:

@@ -59,7 +59,26 @@ class Entry:
             elif rated_mw is None and needs:
                 message = f"needed for {needs[0]}, as the grid gives no sn_mva or max_p_mw for this unit"
                 self._fault("rated_mw", message)
-        return replace(row, index=index, name=catalog.name(index), rated_mw=rated_mw)
+        row = replace(row, index=index, name=catalog.name(index), rated_mw=rated_mw)
+        return self._with_ceiling(row, catalog)
+
+    def _with_ceiling(self, row: ControlRow, catalog: Catalog) -> ControlRow:
+        """Only a `price_up` lets a unit rise, so `max_p_mw` alone is checked and then has no effect."""
+        price_up, max_p_mw = self._number("price_up"), self._number("max_p_mw")
+        if price_up is None:
+            return row
+        if price_up < 0:
+            self._fault("price_up", f"must not be negative ({price_up:g}): that would reward needless moves")
+        if "max_p_mw" not in self._cells:
+            discharges = row.element == "storage" and (catalog.number(row.index, "p_mw") or 0.0) < 0
+            column = "min_p_mw" if discharges else "max_p_mw"
+            if (stated := catalog.number(row.index, column)) is None:
+                message = f"needed for price_up, as the grid gives no {column} for this unit to rise to"
+                self._fault("max_p_mw", message)
+            max_p_mw = -stated if discharges and stated else stated
+        elif max_p_mw is not None and max_p_mw < row.min_p_mw:
+            self._fault("max_p_mw", f"{max_p_mw:g} is below min_p_mw ({row.min_p_mw:g})")
+        return replace(row, price_up=price_up, max_p_mw=max_p_mw)
 
     def _fault(self, field: str, message: str) -> None:
         self.faults.append(Fault(message, self._table.file, self._line, self._label, field))

@@ -22,6 +22,7 @@ class WiringDraft:
     laws: list[tuple[int, int, int]] = field(default_factory=list)
     taps: list[tuple[int, int, int]] = field(default_factory=list)
     shunts: list[tuple[int, int, int]] = field(default_factory=list)
+    voltages: list[tuple[int, int]] = field(default_factory=list)
     curves: list[PPoly] = field(default_factory=list)
 
     def add_control(self, level_slots: int) -> int:
@@ -35,8 +36,9 @@ class WiringDraft:
     def finished(self) -> Wiring:
         tables = (self.injections, self.laws, self.taps, self.shunts)
         injections, laws, taps, shunts = (np.array(rows, np.int64).reshape(-1, 3) for rows in tables)
+        level_slots, voltages = np.array(self.level_slots, np.int64), np.array(self.voltages, np.int64)
         return Wiring(
-            np.array(self.level_slots, np.int64), injections, laws, taps, shunts, tuple(self.curves)
+            level_slots, injections, laws, taps, shunts, voltages.reshape(-1, 2), tuple(self.curves)
         )
 
 

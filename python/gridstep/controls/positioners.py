@@ -14,8 +14,8 @@ from gridstep.grid.columns import numbers
 from gridstep.grid.internals import Internals, Net
 from gridstep.grid.state import POSITION_COLUMN, State, read_state
 from gridstep.model.arrays import Complexes, Floats
-from gridstep.model.controls import Candidates
 from gridstep.model.curves import through_positions
+from gridstep.model.variables import Candidates, Variables
 
 
 def _step_table(net: Net, index: int) -> pd.DataFrame | None:
@@ -181,16 +181,19 @@ class Positioners:
         present: Floats = self._checked_positions(state)[self.owners]
         return present
 
-    def candidates(self, state: State) -> Candidates:
+    def variables(self, state: State) -> Variables:
         present, live = self.present(state), self._live
         levels = np.where(live[:, None] | (self._levels == present[:, None]), self._levels, np.nan)
-        return Candidates(np.where(live, self._lower, present), np.where(live, self._upper, present), levels)
+        candidates = Candidates(
+            np.where(live, self._lower, present), np.where(live, self._upper, present), levels
+        )
+        none = np.zeros(len(present), bool)
+        return Variables(candidates, present, self.price, self.price, none, none, none, ~none)
 
     def report(self, state: State, setting: Floats) -> dict[str, Floats]:
-        return {
-            "position_before": self._positions(state),
-            "position": setting[self.control_of] + self._offset,
-        }
+        before, after = self._positions(state), setting[self.control_of] + self._offset
+        cost = np.abs(after - before) * [row.price for row in self.rows]
+        return {"position_before": before, "position": after, "cost": cost}
 
     def changes(self, report: dict[str, Floats]) -> Iterator[Change]:
         for element, column in POSITION_COLUMN.items():

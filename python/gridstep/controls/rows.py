@@ -38,6 +38,10 @@ class ControlRow:
     cos_phi_of_p: Points | None = None
     """(active power over rated power, cos phi), ascending in power; a negative cos phi absorbs."""
     group: str | None = None
+    price_up: float | None = None
+    """Per MW raised; None for a unit that only goes down."""
+    max_p_mw: float | None = None
+    """How far a unit with a `price_up` may rise, after `scaling`. For a storage, in either direction."""
     price_per_command: float | None = None
     max_moves_per_day: float | None = None
     ramp_mw_per_h: float | None = None

@@ -10,9 +10,9 @@ from gridstep.controls.rows import UNITS, ControlRow
 from gridstep.grid.internals import Net
 from gridstep.grid.state import FEED_IN_SIGN, Injections, State, read_state
 from gridstep.model import curves
-from gridstep.model.arrays import Complexes, Floats
-from gridstep.model.controls import Candidates
+from gridstep.model.arrays import Bools, Complexes, Floats
 from gridstep.model.network import FOLLOWS_VOLTAGE
+from gridstep.model.variables import Candidates, Variables
 
 _SAME_LEVEL_MW = 1e-9
 
@@ -20,7 +20,7 @@ _SAME_LEVEL_MW = 1e-9
 class Units:
     """Adds one control of active power for each row, and then one for each free reactive range.
 
-    The active control is the power as the net signs it, times `scaling`. A storage's is its magnitude.
+    The active control is the magnitude of the power, times `scaling`, so that curtailing turns it towards 0.
     """
 
     def __init__(
@@ -45,6 +45,8 @@ class Units:
         self._is_gen = np.array([row.element == "gen" for row in rows], bool)
         self._is_storage = np.array([row.element == "storage" for row in rows], bool)
         self._floor_mw = np.array([row.min_p_mw for row in rows])
+        self._may_rise = np.array([row.price_up is not None for row in rows], bool)
+        self._ceiling_mw = np.array([-np.inf if row.max_p_mw is None else row.max_p_mw for row in rows])
         self._stepwise = np.array([row.steps_percent is not None for row in rows], bool)
         self._free_q = np.flatnonzero([row.q_range_mvar is not None for row in rows])
         self._q_range = np.array([rows[i].q_range_mvar for i in self._free_q.tolist()], np.float64).reshape(
@@ -61,7 +63,11 @@ class Units:
         for i, row in enumerate(rows):
             self._steps_percent[i, : len(row.steps_percent or ())] = row.steps_percent or ()
         self._caps_mw = self._steps_percent / 100 * np.array([row.rated_mw for row in rows], float)[:, None]
-        self.price = np.array([*(row.price for row in rows), *np.zeros(len(self._free_q))])
+        free = np.zeros(len(self._free_q))
+        self._price = np.array([*(row.price for row in rows), *free])
+        self._price_up = np.array(
+            [*(row.price if row.price_up is None else row.price_up for row in rows), *free]
+        )
         self.owners = [*range(len(rows)), *self._free_q.tolist()]
         """For each control, its place in `rows`."""
         self._laws: dict[int, Any] = {}
@@ -104,8 +110,12 @@ class Units:
         return p, q
 
     def _direction(self, p_mw: Floats) -> Floats:
-        """What turns the control into the net's sign. An idle storage counts as feeding in."""
-        return np.where(self._is_storage & (p_mw <= 0), -1.0, 1.0)
+        """What turns the control into the net's sign.
+
+        An idle storage counts as feeding in, unless it may rise. Any other unit that may rise keeps its sign.
+        """
+        reverse = np.where(self._may_rise, self._is_storage & (p_mw < 0), p_mw < 0)
+        return np.where(reverse | (self._is_storage & ~self._may_rise & (p_mw == 0)), -1.0, 1.0)
 
     def _switched_off(self, state: State) -> Any:
         return self._has_curve & (self._scaling(state) == 0)
@@ -131,24 +141,33 @@ class Units:
         reactive = np.broadcast_to(1j * live * self._sign, active.shape)[..., self._free_q]
         return np.concatenate([active, reactive], axis=-1)
 
-    def candidates(self, state: State) -> Candidates:
-        count, live = len(self.rows), self._scaling(state) != 0
-        present = self.present(state)[:count]
-        levels = np.full((len(self.owners), self._caps_mw.shape[1] + 1), np.nan)
-        levels[:count, :-1] = np.where(
-            self._caps_mw < present[:, None] - _SAME_LEVEL_MW, self._caps_mw, np.nan
-        )
-        levels[:count, -1] = np.where(self._stepwise, present, np.nan)
-        floor = np.where(self._stepwise, np.fmin.reduce(levels[:count], axis=1), self._floor_mw * live)
+    def _candidates(self, present: Floats, live: Bools) -> Candidates:
+        """A step above the present power counts as far as the unit may rise."""
+        ceiling = np.where(live, np.maximum(self._ceiling_mw, present), present)[:, None]
+        caps_mw = np.minimum(self._caps_mw, ceiling)
+        levels = np.full((len(self.owners), caps_mw.shape[1] + 1), np.nan)
+        steps = levels[: len(present)]
+        steps[:, :-1] = np.where(np.abs(caps_mw - present[:, None]) > _SAME_LEVEL_MW, caps_mw, np.nan)
+        steps[:, -1] = np.where(self._stepwise, present, np.nan)
+        if self._may_rise.any():
+            steps[:, 1:-1][caps_mw[:, 1:] == caps_mw[:, :-1]] = np.nan
+            steps.sort(axis=1)
+        floor = np.where(self._stepwise, np.fmin.reduce(steps, axis=1), self._floor_mw * live)
+        top = np.where(self._stepwise, np.fmax.reduce(steps, axis=1), ceiling[:, 0])
         q_range = self._q_range * live[self._free_q, None]
         lower = np.concatenate([np.minimum(floor, present), q_range[:, 0]])
-        return Candidates(lower, np.concatenate([present, q_range[:, 1]]), levels)
+        return Candidates(lower, np.concatenate([top, q_range[:, 1]]), levels)
 
-    def flow_signs(self, state: State) -> Floats:
-        """For each control: 1 for active feed-in, -1 for active demand, 0 for reactive power."""
-        return np.concatenate(
-            [self._sign * self._direction(self._power(state)[0]), np.zeros(len(self._free_q))]
-        )
+    def direction(self, state: State) -> Floats:
+        """For each row, its power as the net signs it over its control."""
+        return self._direction(self._power(state)[0])
+
+    def variables(self, state: State) -> Variables:
+        present = self.present(state)
+        candidates = self._candidates(present[: len(self.rows)], self._scaling(state) != 0)
+        signs = np.concatenate([self._sign * self.direction(state), np.zeros(len(self._free_q))])
+        masks = signs > 0, signs < 0, signs == 0, np.zeros(len(signs), bool)
+        return Variables(candidates, present, self._price, self._price_up, *masks)
 
     def report(self, state: State, setting: Floats, vm_pu: Floats) -> dict[str, Floats]:
         """The columns of the set points table. `vm_pu` is per bus of the model."""
@@ -158,12 +177,18 @@ class Units:
         q[self._free_q] = setting[count:]
         for i, law in self._laws.items():
             q[i] = np.nan_to_num(law(vm_pu[self._node[i]] if self.rows[i].q_of_u else p[i])) * self._base_mva
-        on_step = (self._caps_mw == setting[:count, None]) & (p != p_before)[:, None]
+        moved = setting[:count] - p_before * self._direction(p_before)
+        caps_mw = np.where(
+            moved[:, None] > 0, np.minimum(self._caps_mw, self._ceiling_mw[:, None]), self._caps_mw
+        )
+        on_step = (caps_mw == setting[:count, None]) & (moved != 0)[:, None]
         step = np.where(on_step, self._steps_percent, 100.0).min(axis=1, initial=100.0)
         return {
             "p_before_mw": p_before,
             "p_mw": p,
-            "curtailed_mw": np.abs(p - p_before),
+            "curtailed_mw": np.maximum(-moved, 0.0),
+            "raised_mw": np.maximum(moved, 0.0),
+            "cost": np.abs(moved) * np.where(moved > 0, self._price_up[:count], self._price[:count]),
             "step_percent": np.where(self._stepwise, step, np.nan),
             "q_before_mvar": np.where(self._is_gen, np.nan, q_before),
             "q_mvar": np.where(self._is_gen, np.nan, q + 0.0),

@@ -1,1 +1,1 @@
-"""Generator costs as the objective: the classic AC optimal power flow, on the same engines."""
+"""Generator costs: what a net's cost tables and generator limits add to the formulation."""

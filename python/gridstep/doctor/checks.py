@@ -35,7 +35,8 @@ class _Sample:
         self._net, self._table = sample_grid()
         self._model = GridModel(self._net, read_controls(self._table, self._net))
         self._state = read_state(self._net)
-        self._controls = self._model.controls(self._state)
+        self._formulation = self._model.formulation(self._state)
+        self._controls = self._formulation.variables
         self._relaxed_mw: dict[str, float] = {}
 
     @cached_property
@@ -61,7 +62,9 @@ class _Sample:
 
     def relaxation(self, engine: str) -> tuple[bool, str]:
         controls = self._controls
-        optimum = self._engine(engine).relax(controls.candidates, controls.objective, controls.present)
+        optimum = self._engine(engine).relax(
+            controls.candidates, self._formulation.objective, controls.present
+        )
         if optimum.status != "optimal":
             return False, optimum.message
         curtailed_mw, others = controls.curtailed_mw(optimum.setting), dict(self._relaxed_mw)

@@ -1,14 +1,16 @@
 """What a method may ask of an engine.
 
-A *setting* is one value for each control. The *quantities* are those of `Network`.
+A *setting* is one value for each control. The *quantities* are those of `Network.blocks`.
 """
 
 from collections.abc import Sequence
 from typing import Literal, NamedTuple, Protocol
 
 from gridstep.model.arrays import Complexes, Floats
-from gridstep.model.controls import Candidates, Objective
+from gridstep.model.formulation import Couplings
 from gridstep.model.network import OperatingPoint, Outage
+from gridstep.model.objective import Objective
+from gridstep.model.variables import Candidates
 
 
 class Optimum(NamedTuple):
@@ -34,8 +36,13 @@ class Engine(Protocol):
     def load(self, point: OperatingPoint) -> None:
         """Take new injections. What was solved before has no effect on the power flows that follow."""
 
-    def relax(self, candidates: Candidates, objective: Objective, start: Floats) -> Optimum:
-        """Solve the AC-OPF with Ipopt, each stepwise control free within the hull of its levels."""
+    def relax(
+        self, candidates: Candidates, objective: Objective, start: Floats, couplings: Couplings | None = None
+    ) -> Optimum:
+        """Solve the AC-OPF with Ipopt, each stepwise control free within the hull of its levels.
+
+        Until the next `load`, power flows start from the voltages of the last optimum.
+        """
 
     def power_flows(self, settings: Floats, points: OperatingPoint | None = None) -> Floats:
         """The quantities for a batch of settings, as [setting, quantity]; a diverged row is NaN.
@@ -52,5 +59,6 @@ class Engine(Protocol):
     def outage_flows(self, setting: Floats, outages: Sequence[Outage]) -> Floats:
         """The quantities after each outage, as [outage, quantity]; a diverged row is NaN.
 
-        The values of an outage's own branches and dead buses are finite but mean nothing.
+        The values of an outage's own branches and dead buses are finite but mean nothing. LOSSES are
+        those of the branches that remain.
         """

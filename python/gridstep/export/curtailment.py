@@ -4,18 +4,18 @@ import numpy as np
 
 from gridstep.controls.rows import UNITS
 from gridstep.controls.table import read_controls
-from gridstep.costs.check import limit_rows
 from gridstep.errors import Fault, InputError
 from gridstep.export.case import Solution
-from gridstep.export.plain import plain_grid, with_generators
+from gridstep.export.plain import cost_fields, plain_grid, with_generators
 from gridstep.grid.internals import Net
 from gridstep.grid.state import read_state
 from gridstep.grid.validate import validate_grid
+from gridstep.model.objective import CostCurve
 from gridstep.model.powermodels import Data
 from gridstep.solver import ControlsTable
 from gridstep.solving.check import measure
 from gridstep.solving.gridmodel import GridModel
-from gridstep.solving.tables import Row
+from gridstep.solving.tables import Row, broken_rows
 
 
 class CurtailmentCase:
@@ -33,7 +33,8 @@ class CurtailmentCase:
 
         self._model = model = GridModel(net, units, apparent_power)
         self._state = read_state(net)
-        self._controls, point = model.controls(self._state), model.point(self._state)
+        formulation = model.formulation(self._state)
+        self._controls, point = formulation.variables, formulation.scenarios[0].point
         self._gain = point.gain
         self._live = np.flatnonzero(point.gain[: len(units)]).tolist()
         self._reactive = {int(model.owners[c]): c for c in range(len(units), len(model.owners))}
@@ -46,7 +47,7 @@ class CurtailmentCase:
             )
         if held := [row.label for row in rows if row.element not in UNITS]:
             notes.append(f"Taps and shunts stay where they are: {', '.join(held)}.")
-        grid = plain_grid(model, model.network, point)
+        grid = plain_grid(model, formulation)
         self.data = with_generators(
             grid, [self._generator(unit) for unit in self._live], "curtailment", notes
         )
@@ -71,6 +72,10 @@ class CurtailmentCase:
         for power, control, factor in (("p", unit, gain.real), ("q", reactive, self._gain[reactive].imag)):
             low, now, high = (float(factor * x[control]) for x in (lower, controls.present, upper))
             generator |= {f"{power}g": now, f"{power}min": min(low, high), f"{power}max": max(low, high)}
+        if row.price_up is not None:
+            kinks = ((present, row.price + row.price_up),) * (row.price + row.price_up > 0)
+            curve = CostCurve((row.price * present, -row.price), kinks).of_multiple(1 / gain.real)
+            generator |= cost_fields(curve, generator["pmin"], generator["pmax"], row.label)
         if reactive == unit:
             generator["q_per_p"] = gain.imag / gain.real
         if row.steps_percent is not None:
@@ -88,4 +93,4 @@ class CurtailmentCase:
         values = measure(model.net, model.setpoints(self._state, setting, solution.vm)[1], model.watchlist)
         if np.isnan(values).all():
             return None
-        return limit_rows(model.watchlist, values, model.watchlist.excess(values) > 1)
+        return broken_rows(model.watchlist, values)

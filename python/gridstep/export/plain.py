@@ -6,10 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from gridstep.errors import InputError
+from gridstep.errors import Fault, InputError
 from gridstep.grid.columns import names
 from gridstep.model.arrays import Floats
-from gridstep.model.network import ANGLE, PV, SLACK, Network, OperatingPoint
+from gridstep.model.formulation import Formulation
+from gridstep.model.network import ANGLE, BUS_P, PV, SLACK, Network, OperatingPoint
+from gridstep.model.objective import CostCurve, Costs
 from gridstep.model.powermodels import Data, beyond_powermodels, branch_parameters, to_powermodels
 from gridstep.solving.gridmodel import GridModel
 
@@ -24,8 +26,13 @@ _VECTOR_GROUP_STEP = math.radians(30)
 _LEAST_VECTOR_GROUP = math.radians(25)
 
 
-def plain_grid(model: GridModel, network: Network, point: OperatingPoint) -> Data:
-    """`network` and `point` are the model's own, perhaps with other limits and bus kinds."""
+def plain_grid(model: GridModel, formulation: Formulation) -> Data:
+    """All but the variables. Of those, a controlled voltage becomes the range of its bus."""
+    network, point, candidates = (
+        formulation.network,
+        formulation.scenarios[0].point,
+        formulation.variables.candidates,
+    )
     offsets = _angle_offsets(network, point)
     network, point = _turned(network, point, offsets)
     data = to_powermodels(network, point, extended=True)
@@ -38,6 +45,15 @@ def plain_grid(model: GridModel, network: Network, point: OperatingPoint) -> Dat
             bus["vmin"] = bus["vmax"] = bus["vm"]
         bus["vmin"] = bus["vmin"] or _UNLIMITED_VM_PU[0]
         bus["vmax"] = bus["vmax"] if math.isfinite(bus["vmax"]) else _UNLIMITED_VM_PU[1]
+    for number, control in formulation.wiring.voltages.tolist():
+        bus = data["bus"][str(number + 1)]
+        bus["vmin"], bus["vmax"] = float(candidates.lower[control]), float(candidates.upper[control])
+        del data["gen"][str(number + 1)]  # the units that hold it take its place
+    for (kind, number, _), *limits in zip(
+        network.meters.tolist(), network.reading_min.tolist(), network.reading_max.tolist(), strict=True
+    ):
+        if kind == BUS_P and (gen := data["gen"].get(str(number + 1))):
+            gen["pmin"], gen["pmax"] = (limit + float(point.generation[number]) for limit in limits)
     for key, branch in list(data["branch"].items()):
         _bound_branch(branch)
         if branch["f_bus"] == branch["t_bus"]:
@@ -46,14 +62,30 @@ def plain_grid(model: GridModel, network: Network, point: OperatingPoint) -> Dat
     return data
 
 
+def cost_fields(curve: CostCurve, lower: float, upper: float, label: str) -> Data:
+    """A generator's `model` and `cost`, for a curve over its `pg` in that range."""
+    terms = np.trim_zeros(list(curve.polynomial), "b")
+    if not curve.kinks:
+        return {"model": 2, "cost": [*terms, 0.0, 0.0, 0.0][: max(len(terms), 3)][::-1]}
+    if len(terms) > 2:
+        raise InputError(Fault("PowerModels has no cost that is both curved and piecewise", element=label))
+    kinks = sorted(at for at, _ in curve.kinks)
+    ends = [
+        lower if -math.inf < lower < kinks[0] else kinks[0] - 1,
+        upper if kinks[-1] < upper < math.inf else kinks[-1] + 1,
+    ]
+    powers = np.array([ends[0], *kinks, ends[1]])
+    costs = Costs.of(1, [(0, curve)]).each(powers[:, None])
+    return {"model": 1, "cost": np.column_stack([powers, costs]).ravel().tolist()}
+
+
 def with_generators(data: Data, generators: list[Data], problem: str, notes: list[str]) -> Data:
     """The whole file. `generators` come last, in their order, after those that the grid has already."""
     usual: Data = {"mbase": data["baseMVA"], "gen_status": 1, "model": 2, "startup": 0.0, "shutdown": 0.0}
     table = {}
     for number, given in enumerate([*data["gen"].values(), *generators], start=1):
-        gen: Data = (
-            usual | given | {"index": number, "source_id": ["gen", number], "ncost": len(given["cost"])}
-        )
+        gen: Data = usual | given | {"index": number, "source_id": ["gen", number]}
+        gen["ncost"] = len(gen["cost"]) // (2 if gen["model"] == 1 else 1)
         gen["vg"] = data["bus"][str(gen["gen_bus"])]["vm"]
         for limit in ("pmin", "pmax", "qmin", "qmax"):
             gen[limit] = (
@@ -79,7 +111,7 @@ def _angle_offsets(network: Network, point: OperatingPoint) -> Floats:
     for start, end, lag in zip(network.from_bus.tolist(), network.to_bus.tolist(), groups, strict=True):
         neighbours[start].append((end, -lag))
         neighbours[end].append((start, lag))
-    is_slack = np.isin(network.bus_kind, [SLACK, ANGLE])
+    is_slack = network.bus_kind == SLACK
     offsets = np.where(is_slack, np.angle(point.v_set), np.nan)
     queue: deque[int] = deque(np.flatnonzero(is_slack).tolist())
     while queue:
@@ -98,8 +130,10 @@ def _turned(network: Network, point: OperatingPoint, offsets: Floats) -> tuple[N
     admittance = network.admittance.copy()
     admittance[:, 1] *= across
     admittance[:, 2] *= across.conj()
-    limits = network.angle_limits + np.angle(across)[:, None]
-    turned = replace(network, admittance=admittance, angle_limits=limits, v_start=network.v_start * back)
+    turn, is_angle = np.zeros(len(network.meters)), network.meters[:, 0] == ANGLE
+    turn[is_angle] = np.angle(across)[network.meters[is_angle, 1]]
+    limits = {"reading_min": network.reading_min + turn, "reading_max": network.reading_max + turn}
+    turned = replace(network, admittance=admittance, v_start=network.v_start * back, **limits)
     return turned, point._replace(v_set=point.v_set * back)
 
 

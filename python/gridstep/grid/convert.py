@@ -5,23 +5,35 @@ from dataclasses import replace
 import numpy as np
 
 from gridstep.grid.internals import Internals, Net
-from gridstep.grid.ratings import ENDS, rating_mva
+from gridstep.grid.ratings import ENDS, limits_power, rating_mva
 from gridstep.grid.watchlist import Watchlist
-from gridstep.model.network import Network
+from gridstep.model.network import LOSSES, Network
+
+LOSSES_READING = 0
 
 
 def with_limits(network: Network, watchlist: Watchlist) -> Network:
-    n = network.bus_count
-    lower, upper = watchlist.bounds(n + 2 * network.branch_count)
-    return replace(network, vm_min=lower[:n], vm_max=upper[:n], max_loading=upper[n:].reshape(2, -1).T.copy())
+    """The network with the watchlist's meters and limits."""
+    network = replace(network, meters=watchlist.meters)
+    blocks = network.blocks
+    lower, upper = watchlist.bounds(blocks.count)
+    return replace(
+        network,
+        vm_min=lower[blocks.vm],
+        vm_max=upper[blocks.vm],
+        max_loading=upper[blocks.loading].reshape(2, -1).T.copy(),
+        reading_min=lower[blocks.readings],
+        reading_max=upper[blocks.readings],
+    )
 
 
-def to_network(net: Net, internals: Internals, watchlist: Watchlist) -> Network:
+def to_network(net: Net, internals: Internals, apparent_power: bool) -> Network:
+    """Without any limits. Its one meter is that of the losses."""
     n, m = len(internals.bus_kind), len(internals.from_bus)
-    rating, limits_power = np.full((m, 2), np.nan), np.zeros(m, bool)
+    rating, on_apparent_power = np.full((m, 2), np.nan), np.zeros(m, bool)
     for element, branches in internals.branches.items():
-        on_power = bool(watchlist.on_power[watchlist.element == element].any())
-        limits_power[branches[branches >= 0]] = on_power
+        on_power = limits_power(internals, element, apparent_power)
+        on_apparent_power[branches[branches >= 0]] = on_power
         for side, winding, end in ENDS[element]:
             live = branches[:, winding] >= 0
             rating[branches[live, winding], end] = rating_mva(net, element, side, on_power)[live]
@@ -31,7 +43,7 @@ def to_network(net: Net, internals: Internals, watchlist: Watchlist) -> Network:
     flows = np.abs(internals.demand[internals.demand != 0])
     typical = min(np.median(rating[rated]) if rated.any() else 100.0, flows.sum() if len(flows) else np.inf)
     base_mva = float(10.0 ** np.round(np.log10(np.clip(typical, 0.01, 100.0))))
-    network = Network(
+    return Network(
         base_mva=base_mva,
         bus_kind=internals.bus_kind,
         base_kv=internals.base_kv,
@@ -45,7 +57,8 @@ def to_network(net: Net, internals: Internals, watchlist: Watchlist) -> Network:
         admittance=internals.admittance / base_mva,
         rating=np.where(rated, rating / base_mva, 1.0),
         max_loading=np.full((m, 2), np.inf),
-        limits_power=limits_power,
-        angle_limits=np.tile([-np.inf, np.inf], (m, 1)),
+        limits_power=on_apparent_power,
+        meters=np.array([[LOSSES, 0, m]], np.int64),
+        reading_min=np.array([-np.inf]),
+        reading_max=np.array([np.inf]),
     )
-    return with_limits(network, watchlist)

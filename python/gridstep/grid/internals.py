@@ -166,7 +166,7 @@ def read_internals(net: Net) -> Internals:
         shunt=bus[:, idx_bus.GS] + 1j * bus[:, idx_bus.BS],
         zip_shares=bus[:, [idx_bus.CID_P, idx_bus.CZD_P, idx_bus.CID_Q, idx_bus.CZD_Q]],
         demand=bus[:, idx_bus.PD] + 1j * bus[:, idx_bus.QD],
-        generation=np.bincount(gen_bus, gen[:, idx_gen.PG], len(bus)).astype(float),
+        generation=np.bincount(gen_bus, np.nan_to_num(gen[:, idx_gen.PG]), len(bus)).astype(float),
         v_set=vm * np.exp(1j * angle),
         v_start=v_start,
         from_bus=branch[:, idx_brch.F_BUS].astype(np.int64),

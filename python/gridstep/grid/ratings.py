@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gridstep.grid.columns import numbers
-from gridstep.grid.internals import Net
+from gridstep.grid.internals import Internals, Net
 from gridstep.model.arrays import Floats
 
 _SQRT3 = np.sqrt(3)
@@ -25,6 +25,11 @@ ENDS = {
     "trafo3w": (End("hv", 0, 0), End("mv", 1, 1), End("lv", 2, 1)),
     "impedance": (End("from", 0, 0), End("to", 0, 1)),
 }
+
+
+def limits_power(internals: Internals, element: str, apparent_power: bool) -> bool:
+    """Whether a table's loading is that of its apparent power, and not of its current."""
+    return apparent_power or (internals.trafos_limit_power and "trafo" in element)
 
 
 def rating_mva(net: Net, element: str, side: str, on_power: bool) -> Floats:

@@ -10,7 +10,6 @@ from gridstep.errors import Fault, InputError
 from gridstep.grid.columns import numbers
 from gridstep.grid.internals import Internals, Net
 from gridstep.model.arrays import Complexes, Floats, Ints
-from gridstep.model.network import SLACK
 
 State = Mapping[tuple[str, str], Floats]
 """(element, column) → a value for each row of the table. In a batch, some have one more axis in front."""
@@ -70,9 +69,12 @@ class Injections:
             self.nodes[element] = nodes
             self._sums[element] = csr_array((np.ones(len(live)), (nodes[live], live)), shape)
         # Wards, motors, DC lines and the like are whatever else runpp has at each bus.
-        demand, generation = self._of_elements(read_state(net))
+        self.is_slack_gen = numbers(net.gen, "slack", 0.0) != 0
+        state = read_state(net)
+        demand = self._of_elements(state)[0]
+        generation = self._sums["gen"] @ (state["gen", "p_mw"] * state["gen", "scaling"])
         self._other_demand = internals.demand - demand
-        self._other_generation = np.where(internals.bus_kind == SLACK, 0, internals.generation - generation)
+        self._other_generation = internals.generation - generation
         self.other_feed_in_mw = np.round(self._other_generation - self._other_demand.real, 9)
 
     def check(self, state: State) -> None:
@@ -130,4 +132,6 @@ class Injections:
             if len(self.nodes[element]):
                 power = (state[element, "p_mw"] + 1j * state[element, "q_mvar"]) * state[element, "scaling"]
                 demand = demand - FEED_IN_SIGN[element] * (self._sums[element] @ power.T).T
-        return demand, (self._sums["gen"] @ (state["gen", "p_mw"] * state["gen", "scaling"]).T).T
+        # A slack's power is a result.
+        generated = np.where(self.is_slack_gen, 0.0, state["gen", "p_mw"] * state["gen", "scaling"])
+        return demand, (self._sums["gen"] @ generated.T).T

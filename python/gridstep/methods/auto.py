@@ -7,7 +7,7 @@ from gridstep.methods.exact import branch_and_bound
 from gridstep.methods.problem import Dispatch, Problem
 from gridstep.methods.refine import refine
 from gridstep.methods.relaxation import settle
-from gridstep.methods.rounding import best_combination
+from gridstep.methods.rounding import best_combination, two_step
 from gridstep.methods.scores import paper
 
 _FEW_COMBINATIONS = 1024
@@ -19,7 +19,7 @@ _NODES_WORTH_STARTING = 100
 
 def _try_all(problem: Problem, relaxed: Dispatch) -> Dispatch | None:
     """The best of all combinations of levels, if there are few."""
-    candidates = problem.controls.candidates
+    candidates = problem.variables.candidates
     few = _FEW_COMBINATIONS_BESIDE_CONTINUOUS if candidates.continuous.any() else _FEW_COMBINATIONS
     if np.log(np.maximum(candidates.counts, 1)).sum() > np.log(few + 0.5):
         return None
@@ -30,10 +30,27 @@ def _try_all(problem: Problem, relaxed: Dispatch) -> Dispatch | None:
 
 def _trim(problem: Problem, best: Dispatch) -> Dispatch:
     """Take back single steps for as long as that is an improvement."""
-    while len(trials := problem.controls.steps_back(best.setting)[1]) and not problem.out_of_time():
+    while len(trials := problem.variables.steps_back(best.setting)[1]) and not problem.out_of_time():
         if not problem.improves(trimmed := problem.best_of(trials), best):
             break
         best = problem.best(trimmed, settle(problem, trimmed))
+    return best
+
+
+def descend(problem: Problem, best: Dispatch) -> Dispatch:
+    """Local search over single steps up and down, for an objective that no linear model holds."""
+    variables, settled = problem.variables, 0
+    while len(trials := variables.neighbours(best.setting)) and not problem.out_of_time():
+        before = best
+        if variables.candidates.continuous.any():
+            for trial in trials[: problem.relaxation_budget - settled]:
+                best, settled = problem.best(best, settle(problem, Dispatch.unchecked(trial))), settled + 1
+                if problem.out_of_time():
+                    break
+        else:
+            best = problem.best(best, problem.best_of(trials))
+        if not problem.improves(best, before):
+            break
     return best
 
 
@@ -42,12 +59,17 @@ def auto(problem: Problem, relaxed: Dispatch, rounded: Dispatch) -> Dispatch:
         return rounded
     if everything := _try_all(problem, relaxed):
         return problem.best(rounded, everything)
+    if not problem.objective.movement_only:
+        nearest = problem.best(rounded, two_step(problem, relaxed, "nearest", 0.0))
+        best = refine(problem, relaxed, nearest).best
+        best, unexplored = branch_and_bound(problem, relaxed, best, _GAP, problem.relaxation_budget)
+        return best if unexplored >= best.objective - _GAP * abs(best.objective) else descend(problem, best)
     best, conclusive = refine(problem, relaxed, rounded)
     if not best.feasible and not problem.out_of_time():
         best = problem.best(best, deflate(problem, relaxed, paper))
         conclusive &= not best.feasible  # else the linear model had ruled out steps that clear the grid
     # Taps and shunts were only tried near their position, so with those no search is conclusive.
-    if conclusive and best.feasible and not problem.controls.positions.any():
+    if conclusive and best.feasible and not problem.variables.positions.any():
         return best
     nodes = problem.relaxation_budget // (_SHORT_SEARCH if conclusive else 1)
     if nodes >= _NODES_WORTH_STARTING:

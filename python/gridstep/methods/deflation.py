@@ -8,7 +8,7 @@ from gridstep.methods.relaxation import relax, settle
 from gridstep.methods.rounding import two_step
 from gridstep.methods.scores import FOLLOW_THE_CANDIDATES, Score, Trials
 from gridstep.model.arrays import Floats
-from gridstep.model.controls import Candidates
+from gridstep.model.variables import Candidates
 
 _LEAST_DEAD_ENDS = 50
 
@@ -41,7 +41,7 @@ def deflate(problem: Problem, relaxed: Dispatch, score: Score, *, skip: bool = T
     so `skip` keeps both. Where a drop leaves no feasible relaxation, that level is needed: it is kept
     instead, and if that fails too, so is the one dropped before it.
     """
-    root, candidates = relaxed, problem.controls.candidates
+    root, candidates = relaxed, problem.variables.candidates
     scores: Floats | None = None
     alternatives: list[tuple[Candidates, Dispatch, int, int]] = []
     slots, dead_ends = np.arange(candidates.levels.shape[1]), 0

@@ -8,17 +8,17 @@ import numpy as np
 from gridstep.methods.problem import Dispatch, Problem
 from gridstep.methods.relaxation import relax, settle
 from gridstep.model.arrays import Floats
-from gridstep.model.controls import Candidates
+from gridstep.model.variables import Candidates
 
 _ON_LEVEL = 1e-7
 _KEPT_GRADIENT_VALUES = 20_000_000
 
 
-class _Losses:
-    """What splitting each control has cost so far per unit moved, down and up: the pseudo-costs."""
+class _PseudoCosts:
+    """What splitting each control has cost so far per unit moved, down and up."""
 
-    def __init__(self, weight: Floats) -> None:
-        self._sums, self._counts = np.array([weight, weight]), np.ones((2, len(weight)))
+    def __init__(self, down: Floats, up: Floats) -> None:
+        self._sums, self._counts = np.array([down, up]), np.ones((2, len(up)))
 
     def learn(self, control: int, side: int, loss: float) -> None:
         self._sums[side, control] += loss
@@ -36,13 +36,17 @@ def branch_and_bound(
 
     Each relaxation is a local optimum, so that figure is a bound only if none hides a better one.
     """
-    losses, order = _Losses(problem.controls.objective.weight), count()
+    pseudo_costs, order = _PseudoCosts(problem.objective.down, problem.objective.up), count()
     queue: list[tuple[float, int, Candidates, Dispatch]] = []
-    queue.append((relaxed.objective, next(order), problem.controls.candidates, relaxed))
+    queue.append((relaxed.objective, next(order), problem.variables.candidates, relaxed))
     set_aside, nodes = np.inf, 0
 
     def cutoff() -> float:
-        return best.objective * (1 - gap) - 1e-9 if best.feasible else np.inf
+        return (
+            best.objective - gap * abs(best.objective) - 1e-9 * problem.objective.movement_only
+            if best.feasible
+            else np.inf
+        )
 
     while queue and queue[0][0] < cutoff() and nodes < node_limit and not problem.out_of_time():
         bound, _, candidates, node = heapq.heappop(queue)
@@ -51,14 +55,16 @@ def branch_and_bound(
         if (below == above).all():
             best = problem.best(best, settle(problem, node._replace(setting=below, linearisation=None)))
             continue
-        control = losses.dearest(x - below, above - x)
+        control = pseudo_costs.dearest(x - below, above - x)
         levels = candidates.levels[control]
         for side, slots in enumerate((levels <= below[control], levels >= above[control])):
             narrower, nodes = candidates.keeping(control, slots), nodes + 1
             child = relax(problem, narrower, node)
             reached = min(child.objective if child.feasible else np.inf, cutoff())
             if reached < np.inf:
-                losses.learn(control, side, max(reached - bound, 0) / abs(x - (below, above)[side])[control])
+                pseudo_costs.learn(
+                    control, side, max(reached - bound, 0) / abs(x - (below, above)[side])[control]
+                )
             if child.feasible and child.objective >= cutoff():
                 set_aside = min(set_aside, child.objective)
             elif child.feasible:

@@ -1,4 +1,4 @@
-"""Which method runs, and how."""
+"""What a solve asks for beyond its controls, which method runs, and how."""
 
 import math
 from dataclasses import dataclass
@@ -23,6 +23,8 @@ class Options:
     gap: float = 1e-4
     relaxation: str = "auto"
     lower_bound: bool = False
+    balanced: bool = False
+    loss_price: float = 0.0
 
     def __post_init__(self) -> None:
         faults = choice_fault("method", self.method, METHODS) + choice_fault(
@@ -37,7 +39,14 @@ class Options:
                 None,
             ):
                 faults.append(Fault(f"{value!r} is not a number of 0 or more", field=name))
-        if self.lower_bound not in (True, False):
-            faults.append(Fault(f"{self.lower_bound!r} is neither True nor False", field="lower_bound"))
+        if not (isinstance(self.loss_price, Real) and 0 <= self.loss_price < math.inf):
+            faults.append(
+                Fault(f"{self.loss_price!r} is not a finite number of 0 or more", field="loss_price")
+            )
+        faults += [
+            Fault(f"{getattr(self, name)!r} is neither True nor False", field=name)
+            for name in ("lower_bound", "balanced")
+            if getattr(self, name) not in (True, False)
+        ]
         if faults:
             raise InputError(faults)

@@ -1,4 +1,4 @@
-"""What a method sees: the controls, the limits, and the engine's operations on them."""
+"""What a method sees: a formulation, and an engine's operations on it."""
 
 import logging
 import time
@@ -12,8 +12,11 @@ from numpy.typing import NDArray
 from gridstep.engines.protocol import Engine, Linearisation
 from gridstep.methods.linear.rows import Frame
 from gridstep.model.arrays import Floats
-from gridstep.model.controls import Controls
-from gridstep.model.limits import TOLERANCE, Limits
+from gridstep.model.formulation import Formulation
+from gridstep.model.limits import TOLERANCE, Limits, limits_of
+from gridstep.model.network import Network
+from gridstep.model.objective import Objective
+from gridstep.model.variables import Variables
 
 _Item = TypeVar("_Item", bound=np.generic)
 _log = logging.getLogger(__name__)
@@ -21,6 +24,7 @@ _log = logging.getLogger(__name__)
 _VALUES_PER_BATCH = 4_000_000
 _WORK = 25_000_000
 _WORK_PER_CALL = 4000
+_IPOPT_BUDGET = 200
 
 
 class Dispatch(NamedTuple):
@@ -53,31 +57,96 @@ class TraceStep(NamedTuple):
 
 @dataclass(eq=False)
 class Problem:
+    """Its quantities are those of the engine's network, followed by one for each coupling."""
+
     engine: Engine
-    controls: Controls
-    limits: Limits
+    """Of the formulation's stacked scenarios, with their injections loaded."""
+    network: Network
+    """The engine's."""
+    formulation: Formulation
     deadline: float = np.inf
     """On the clock of `time.monotonic`."""
     ipopt: bool = False
     """Whether Ipopt solves every relaxation, and not only those on which sequential LPs stall."""
     trace: list[TraceStep] = field(default_factory=list)
     notes: set[str] = field(default_factory=set)
+    relaxed_by: set[str] = field(default_factory=set)
+    """The solvers that have taken part in a relaxation."""
     timed_out: bool = False
+
+    @property
+    def variables(self) -> Variables:
+        return self.formulation.variables
+
+    @property
+    def objective(self) -> Objective:
+        return self.formulation.objective
+
+    @property
+    def has_generator_costs(self) -> bool:
+        """Their optimum is far from any vertex, in many variables at once, which only Ipopt copes with."""
+        return self.variables.costs is not None
+
+    @cached_property
+    def limits(self) -> Limits:
+        limits, couplings = limits_of(self.network), self.formulation.couplings
+        return limits if couplings is None else limits.followed_by(couplings.lower, couplings.upper)
+
+    def power_flows(self, settings: Floats) -> Floats:
+        """[setting, quantity]; a diverged row is NaN in the network's quantities."""
+        quantities, couplings = self.engine.power_flows(settings), self.formulation.couplings
+        return quantities if couplings is None else np.hstack([quantities, (couplings.matrix @ settings.T).T])
+
+    def linearise(self, setting: Floats) -> Linearisation | None:
+        point, couplings = self.engine.linearise(setting), self.formulation.couplings
+        if point is None or couplings is None:
+            return point
+        quantities = np.append(point.quantities, couplings.matrix @ setting)
+        return Linearisation(
+            point.setting, quantities, np.vstack([point.gradient, couplings.matrix.toarray()])
+        )
+
+    def objectives(self, settings: Floats, quantities: Floats) -> Floats:
+        """For one setting with its power flow, or for a batch."""
+        return self.objective(settings, quantities[..., self.network.blocks.readings])
+
+    def cost(self, dispatch: Dispatch) -> float:
+        """In the user's currency, without the terms that break ties."""
+        cost = float(self.variables.cost(dispatch.setting))
+        if self.objective.reading_costs is None or dispatch.violation == np.inf:
+            return cost
+        of_readings = dispatch.objective - float(self.objective.of_variables(dispatch.setting))
+        return cost + of_readings * self.formulation.cost_scale
 
     @cached_property
     def frame(self) -> Frame:
-        objective, span, limits = self.controls.objective, self.controls.span, self.limits
-        return Frame(objective.rest, span, objective.weight * span, limits.lower, limits.upper, limits.weight)
+        """With the prices of movement alone."""
+        objective, span, limits = self.objective, self.variables.span, self.limits
+        slopes = objective.up * span, -objective.down * span
+        return Frame(objective.rest, span, *slopes, 0.0, limits.lower, limits.upper, limits.weight)
+
+    def frame_at(self, point: Linearisation) -> Frame:
+        """With the whole objective, linearised at one power flow."""
+        if self.objective.movement_only:
+            return self.frame
+        readings, span = self.network.blocks.readings, self.variables.span
+        kink, fall, rise = self.objective.tangent(
+            point.setting, point.quantities[readings], point.gradient[readings]
+        )
+        moved = point.setting - kink
+        offset = self.objectives(point.setting, point.quantities) - moved @ np.where(moved > 0, rise, fall)
+        return self.frame._replace(rest=kink, rise=rise * span, fall=fall * span, offset=float(offset))
 
     @cached_property
     def penalty(self) -> float:
-        """The objective that one unit of violation is worth: the dearest control's range per tolerance."""
-        return max(float(self.frame.weight.max(initial=0.0)), 1.0) / TOLERANCE
+        """The objective that one unit of violation is worth: the dearest variable's range per tolerance."""
+        return float(np.maximum(self.frame.rise, -self.frame.fall).max(initial=1.0)) / TOLERANCE
 
     @cached_property
     def relaxation_budget(self) -> int:
         """The relaxations that take about half a second. Unlike a clock, a count repeats exactly."""
-        return _WORK // (len(self.limits.lower) * len(self.controls.present) + _WORK_PER_CALL)
+        budget = _WORK // (len(self.limits.lower) * len(self.variables.present) + _WORK_PER_CALL)
+        return _IPOPT_BUDGET if self.has_generator_costs else budget
 
     def out_of_time(self) -> bool:
         """Ask only when there is work left: a yes marks the answer as cut short."""
@@ -85,7 +154,7 @@ class Problem:
         return self.timed_out
 
     def record(self, dispatch: Dispatch, event: str, control: int = -1, level: float = np.nan) -> None:
-        cost = float(self.controls.cost(dispatch.setting)) if dispatch.feasible else np.nan
+        cost = self.cost(dispatch) if dispatch.feasible else np.nan
         _log.debug("%s: cost %.6g, violation %.3g", event, cost, dispatch.violation)
         self.trace.append(TraceStep(cost, control, level, event))
 
@@ -108,11 +177,11 @@ class Problem:
 
     def best_of(self, settings: Floats) -> Dispatch:
         """Run a power flow for each setting, and return the best."""
-        flows = (self.limits.violation(self.engine.power_flows(batch)) for batch in self.batches(settings))
-        return self.pick(settings, np.concatenate(list(flows)))
+        return self.best(*(self.pick(batch, self.power_flows(batch)) for batch in self.batches(settings)))
 
-    def pick(self, settings: Floats, violations: Floats) -> Dispatch:
-        objectives = self.controls.objective(settings)
+    def pick(self, settings: Floats, quantities: Floats) -> Dispatch:
+        """The best of some settings whose power flows have been run."""
+        objectives, violations = self.objectives(settings, quantities), self.limits.violation(quantities)
         i = np.lexsort((objectives + self.penalty * violations, violations > 0))[0]
         return Dispatch(settings[i], float(objectives[i]), float(violations[i]))
 
@@ -120,8 +189,10 @@ class Problem:
         return self.best_of(setting[None])
 
     def judge(self, point: Linearisation) -> Dispatch:
-        objective, violation = self.controls.objective(point.setting), self.limits.violation(point.quantities)
-        return Dispatch(point.setting, float(objective), float(violation), point)
+        objective = self.objectives(point.setting, point.quantities)
+        return Dispatch(
+            point.setting, float(objective), float(self.limits.violation(point.quantities)), point
+        )
 
     def improves(self, new: Dispatch, old: Dispatch) -> bool:
         if new.feasible != old.feasible:
@@ -130,7 +201,8 @@ class Problem:
 
     def cutoff(self, dispatch: Dispatch) -> float:
         """The merit below which a setting is better, and not just the same within rounding."""
-        return self.merit(dispatch) * (1 - 1e-7)
+        merit = self.merit(dispatch)
+        return merit * (1 - 1e-7 * np.sign(merit))
 
     def linearisation(self, dispatch: Dispatch) -> Linearisation | None:
-        return dispatch.linearisation or self.engine.linearise(dispatch.setting)
+        return dispatch.linearisation or self.linearise(dispatch.setting)

@@ -17,8 +17,8 @@ from gridstep.methods.problem import Dispatch, Problem
 from gridstep.methods.relaxation import settle
 from gridstep.methods.response import estimated_merits, respond
 from gridstep.model.arrays import Floats
-from gridstep.model.controls import Candidates
 from gridstep.model.limits import TOLERANCE
+from gridstep.model.variables import Candidates
 
 _STAGES = ((0.0, 32), (0.4, 256), (1.5, 1024))
 """The overshoot as a multiple of the error seen, and how many combinations to check. A stage lasts as
@@ -50,10 +50,10 @@ class _Checked(NamedTuple):
 
 def _trusted(problem: Problem, centre: Floats) -> Candidates:
     """The candidates over which a linear model holds: taps and shunts only near their position."""
-    controls, candidates = problem.controls, problem.controls.candidates
-    if not controls.positions.any():
+    variables, candidates = problem.variables, problem.variables.candidates
+    if not variables.positions.any():
         return candidates
-    far = controls.positions[:, None] & (np.abs(candidates.levels - centre[:, None]) > _TRUSTED_POSITIONS)
+    far = variables.positions[:, None] & (np.abs(candidates.levels - centre[:, None]) > _TRUSTED_POSITIONS)
     return candidates.with_levels(np.where(far, np.nan, candidates.levels))
 
 
@@ -62,7 +62,7 @@ class _Refinement:
 
     def __init__(self, problem: Problem, point: Linearisation, best: Dispatch, elastic: bool) -> None:
         self.problem, self.point, self.best, self._elastic = problem, point, best, elastic
-        self._has_continuous = bool(problem.controls.candidates.continuous.any())
+        self._has_continuous = bool(problem.variables.candidates.continuous.any())
         self._witnesses = _Checked(point.setting[None], point.quantities[None])
         self._cuts: list[Rows] = []
         self._limits_needed: set[int] = set()
@@ -94,9 +94,7 @@ class _Refinement:
 
     def cut_off_cheapest(self) -> bool:
         """If the last round's first proposal broke a limit, teach the model why."""
-        point = (
-            None if self._cheapest is None or self._elastic else self.problem.engine.linearise(self._cheapest)
-        )
+        point = None if self._cheapest is None or self._elastic else self.problem.linearise(self._cheapest)
         if point is None or self.problem.judge(point).feasible:
             return False
         self._cuts.append(cuts_at(self.problem, point))
@@ -104,26 +102,29 @@ class _Refinement:
         return True
 
     def _check(self, settings: Floats) -> _Checked:
-        candidates = self.problem.controls.candidates
+        candidates = self.problem.variables.candidates
         if self._has_continuous:
             settings, quantities = respond(
                 self.problem, candidates, self.point, settings, candidates.stepwise
             )
         else:
-            quantities = self.problem.engine.power_flows(settings)
+            quantities = self.problem.power_flows(settings)
         converged = ~np.isnan(quantities[:, 0])
         return _Checked(settings[converged], quantities[converged])
 
     def _keep_best(self, checked: _Checked) -> None:
         problem = self.problem
         if not self._has_continuous:
-            violations = problem.limits.violation(checked.quantities)
-            self.best = problem.best(self.best, problem.pick(checked.settings, violations))
+            self.best = problem.best(self.best, problem.pick(*checked))
             return
         merits = estimated_merits(problem, *checked)
-        stepwise, enough = problem.controls.candidates.stepwise, len(self._settled) + _SETTLED_PER_ROUND
+        stepwise, enough = problem.variables.candidates.stepwise, len(self._settled) + _SETTLED_PER_ROUND
         for i in np.argsort(merits, kind="stable"):
-            if self.best.feasible and merits[i] > 1.0001 * self.best.objective:
+            if (
+                problem.objective.movement_only
+                and self.best.feasible
+                and merits[i] > 1.0001 * self.best.objective
+            ):
                 return
             if (levels := checked.settings[i, stepwise].tobytes()) in self._settled:
                 continue
@@ -139,7 +140,7 @@ def refine(
 ) -> Refined:
     """Improve on `best`. With `elastic`, settings that break limits compete too, at a price."""
     point = problem.linearisation(relaxed)
-    if point is None or not problem.controls.candidates.undecided.any():
+    if point is None or not problem.variables.candidates.undecided.any():
         return Refined(best, conclusive=point is not None)
     work, stage, large_rounds = _Refinement(problem, point, best, elastic), 0, 0
     for attempt in range(_ROUNDS):

@@ -13,7 +13,7 @@ from gridstep.errors import EngineError
 from gridstep.methods.linear.rows import best_step
 from gridstep.methods.problem import Dispatch, Problem
 from gridstep.model.arrays import Floats
-from gridstep.model.controls import Candidates
+from gridstep.model.variables import Candidates
 
 _STEPS = 120
 _HALVINGS = 12
@@ -25,7 +25,7 @@ _HOPELESS_RELIEF = 1e-5
 
 def _starts(problem: Problem, start: Floats) -> Iterator[Floats]:
     yield start
-    for retreat in problem.controls.retreats():
+    for retreat in problem.variables.retreats():
         # The far end first would do, but half-way is nearer the answer if it converges.
         yield from ((start + retreat) / 2, retreat)
 
@@ -34,7 +34,7 @@ def _first_point(problem: Problem, candidates: Candidates, start: Dispatch) -> L
     if start.linearisation and candidates.admit(start.setting):
         return start.linearisation
     for setting in _starts(problem, start.setting):
-        if point := problem.engine.linearise(np.clip(setting, candidates.lower, candidates.upper)):
+        if point := problem.linearise(np.clip(setting, candidates.lower, candidates.upper)):
             return point
     return None
 
@@ -42,7 +42,7 @@ def _first_point(problem: Problem, candidates: Candidates, start: Dispatch) -> L
 def _walk(problem: Problem, origin: Floats, target: Floats) -> Linearisation | None:
     """Go towards the target as far as the power flow converges."""
     for _ in range(_HALVINGS):
-        if point := problem.engine.linearise(target):
+        if point := problem.linearise(target):
             return point
         target = (origin + target) / 2
     return None
@@ -54,16 +54,17 @@ def _descend(problem: Problem, candidates: Candidates, point: Linearisation) -> 
     Where the optimum is a vertex this is Newton's method. Elsewhere the steps swing to and fro, and the
     reach of each control that turns back is halved.
     """
-    frame, lower, upper = problem.frame, candidates.lower, candidates.upper
+    lower, upper = candidates.lower, candidates.upper
+    problem.relaxed_by.add("sequential LPs")
     reach, last = upper - lower, np.zeros(len(lower))
     here = best = problem.judge(point)
     for iteration in range(_STEPS):
-        x = point.setting
+        x, frame = point.setting, problem.frame_at(point)
         box = np.maximum(lower, x - reach), np.minimum(upper, x + reach)
         target, saving, relief = best_step(frame, x, point.quantities, point.gradient, *box, problem.penalty)
         if np.isnan(saving):
             break
-        small_saving = abs(saving) <= _SAVING_TOLERANCE * here.objective + 1e-12
+        small_saving = abs(saving) <= _SAVING_TOLERANCE * abs(here.objective) + 1e-12
         if relief <= _RELIEF_TOLERANCE + _HOPELESS_RELIEF * here.violation and (
             small_saving or relief < -1e-12
         ):
@@ -83,13 +84,17 @@ def _descend(problem: Problem, candidates: Candidates, point: Linearisation) -> 
 
 def _by_ipopt(problem: Problem, candidates: Candidates, start: Floats) -> tuple[Dispatch, Optimum]:
     lower, upper = candidates.lower, candidates.upper
-    optimum = problem.engine.relax(candidates, problem.controls.objective, np.clip(start, lower, upper))
+    optimum = problem.engine.relax(
+        candidates, problem.objective, np.clip(start, lower, upper), problem.formulation.couplings
+    )
+    problem.relaxed_by.add("Ipopt")
     if optimum.status == "failed":
         problem.notes.add(f"A relaxation ended early ({optimum.message}) and was left to sequential LPs.")
     setting = np.clip(np.where(np.isnan(optimum.setting), start, optimum.setting), lower, upper)
-    # An interior point ends a hair off its bounds.
+    # An interior point ends a hair off its bounds. A hair of a held voltage is a lot of reactive power.
+    hair = 1e-7 * problem.variables.span * (candidates.stepwise if problem.has_generator_costs else 1)
     for bound in (lower, upper, np.clip(problem.frame.rest, lower, upper)):
-        setting = np.where(np.abs(setting - bound) < 1e-7 * problem.controls.span, bound, setting)
+        setting = np.where(np.abs(setting - bound) < hair, bound, setting)
     return problem.check(setting), optimum
 
 
@@ -100,17 +105,28 @@ def _by_lps(problem: Problem, candidates: Candidates, start: Dispatch) -> tuple[
     return _descend(problem, candidates, point)
 
 
+def _is_root(problem: Problem, candidates: Candidates) -> bool:
+    return candidates is problem.variables.candidates
+
+
 def relax(
     problem: Problem, candidates: Candidates, start: Dispatch, *, ipopt: bool | None = None
 ) -> Dispatch:
     """A local optimum over the candidates or, if none clears the grid, a locally least violating setting."""
     if (candidates.lower == candidates.upper).all():
         return problem.check(candidates.lower)
-    if problem.ipopt if ipopt is None else ipopt:
+    if (problem.ipopt or problem.has_generator_costs) if ipopt is None else ipopt:
         interior, optimum = _by_ipopt(problem, candidates, start.setting)
         if optimum.status == "optimal" and interior.feasible:
             return interior
+        if (
+            problem.has_generator_costs
+            and optimum.status == "infeasible"
+            and not _is_root(problem, candidates)
+        ):
+            return interior
         # Ipopt's verdict of infeasible comes with no useful point, so the LPs go on to find one.
+        start = problem.best(start, interior) if problem.has_generator_costs else start
         reached = _by_lps(problem, candidates, start)[0]
     else:
         reached, converged = _by_lps(problem, candidates, start)
@@ -118,11 +134,11 @@ def relax(
             return reached
         interior, optimum = _by_ipopt(problem, candidates, reached.setting)
     best = problem.best(reached, interior)
-    if best.violation == np.inf and optimum.status == "failed" and candidates is problem.controls.candidates:
+    if best.violation == np.inf and optimum.status == "failed" and _is_root(problem, candidates):
         raise EngineError(f"no power flow converges, and the relaxed AC-OPF broke down ({optimum.message})")
     return best
 
 
 def settle(problem: Problem, dispatch: Dispatch, *, ipopt: bool | None = None) -> Dispatch:
     """Keep the stepwise controls on their levels, and optimise the continuous ones."""
-    return relax(problem, problem.controls.candidates.fixed_at(dispatch.setting), dispatch, ipopt=ipopt)
+    return relax(problem, problem.variables.candidates.fixed_at(dispatch.setting), dispatch, ipopt=ipopt)

@@ -14,8 +14,10 @@ MAX_CONTROLS_BETWEEN_LEVELS = 14
 
 def two_step(problem: Problem, relaxed: Dispatch, rounding: str, tolerance: float) -> Dispatch:
     """Round each stepwise control, fix it, and solve again for the continuous ones."""
+    if not problem.variables.candidates.stepwise.any():
+        return relaxed
     x = relaxed.setting
-    below, above = problem.controls.candidates.around(x, tolerance)
+    below, above = problem.variables.candidates.around(x, tolerance)
     rounded = {"down": below, "up": above, "nearest": np.where(x - below <= above - x, below, above)}[
         rounding
     ]
@@ -24,7 +26,7 @@ def two_step(problem: Problem, relaxed: Dispatch, rounding: str, tolerance: floa
 
 def roundings(problem: Problem, relaxed: Dispatch, tolerance: float) -> Dispatch:
     """Try every combination of rounding down and up, and keep the best."""
-    below, above = problem.controls.candidates.around(relaxed.setting, tolerance)
+    below, above = problem.variables.candidates.around(relaxed.setting, tolerance)
     between = int((below < above).sum())
     if between > MAX_CONTROLS_BETWEEN_LEVELS:
         raise InputError(
@@ -37,7 +39,7 @@ def roundings(problem: Problem, relaxed: Dispatch, tolerance: float) -> Dispatch
 def best_combination(problem: Problem, choices: list[Floats]) -> Dispatch:
     """Try each combination of the controls' choices. A continuous control's one choice is its start."""
     settings = np.array(list(product(*choices)))
-    if not problem.controls.candidates.continuous.any():
+    if not problem.variables.candidates.continuous.any():
         return problem.best_of(settings)
     best = settle(problem, Dispatch.unchecked(settings[0]))
     for setting in settings[1:]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridstep.choices import PAPER_METHODS
-from gridstep.methods.auto import auto, least_violating
+from gridstep.methods.auto import auto, descend, least_violating
 from gridstep.methods.deflation import deflate
 from gridstep.methods.exact import branch_and_bound
 from gridstep.methods.options import Options
@@ -47,6 +47,7 @@ def _our_method(
 ) -> tuple[Dispatch, float | None]:
     if options.method == "refine":
         best = refine(problem, relaxed, rounded, always_highs=True).best
+        best = best if problem.objective.movement_only else descend(problem, best)
     else:
         best = auto(problem, relaxed, rounded)
     open_objective = np.inf
@@ -55,12 +56,12 @@ def _our_method(
     if not best.feasible:
         best = least_violating(problem, relaxed, best)
     elif problem.improves(relaxed, best):
-        best = escape(problem, problem.controls.candidates.fixed_at(best.setting), best)
+        best = escape(problem, problem.variables.candidates.fixed_at(best.setting), best)
     return best, None if open_objective == np.inf else min(open_objective, best.objective)
 
 
 def run_method(problem: Problem, options: Options, start: Dispatch) -> Outcome:
-    """Optimise a congested grid."""
+    """Optimise a grid that is congested, or whose objective is more than movement."""
     relaxed = relax_thoroughly(problem, start)
     problem.record(relaxed, "relaxed")
     rounding = options.rounding if options.method == "two-step" else "down"
@@ -73,8 +74,11 @@ def run_method(problem: Problem, options: Options, start: Dispatch) -> Outcome:
     else:
         best, open_objective = _our_method(problem, options, relaxed, rounded)
     if problem.improves(best, relaxed):  # then the relaxation was only a local optimum
-        relaxed = relax(problem, problem.controls.candidates, best, ipopt=False)
-    if problem.ipopt:  # an interior point does not resolve the small weights that break ties
-        best = problem.best(settle(problem, best, ipopt=False), best)
+        relaxed = relax(problem, problem.variables.candidates, best, ipopt=problem.has_generator_costs)
+    if not problem.has_generator_costs:
+        if problem.ipopt:  # an interior point does not resolve the small weights that break ties
+            best = problem.best(settle(problem, best, ipopt=False), best)
+        elif best.feasible and not problem.objective.movement_only and not problem.out_of_time():
+            best = problem.best(best, settle(problem, best, ipopt=True))  # LPs zigzag to the least losses
     problem.record(best, "final")
     return Outcome(best, relaxed, rounded, open_objective)

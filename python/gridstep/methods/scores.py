@@ -8,7 +8,7 @@ import numpy as np
 from gridstep.methods.problem import Dispatch, Problem
 from gridstep.methods.response import estimated_merits, respond
 from gridstep.model.arrays import Floats, Ints
-from gridstep.model.controls import Candidates
+from gridstep.model.variables import Candidates
 
 
 class Trials:
@@ -23,12 +23,22 @@ class Trials:
         self._problem, self._candidates, self._relaxed = problem, candidates, relaxed
         self._held = np.arange(len(relaxed.setting)) == controls[:, None]
         self._settings = np.where(self._held, levels[:, None], relaxed.setting)
-        self.cost = problem.controls.cost(self._settings)
+
+    @cached_property
+    def _quantities(self) -> Floats:
+        return self._problem.power_flows(self._settings)
+
+    @cached_property
+    def cost(self) -> Floats:
+        formulation = self._problem.formulation
+        if formulation.reading_costs is None:
+            return formulation.variables.cost(self._settings)
+        return formulation.cost(self._settings, self._quantities[:, self._problem.network.blocks.readings])
 
     @cached_property
     def _squares(self) -> Floats:
         limits = self._problem.limits
-        excess = limits.excess(self._problem.engine.power_flows(self._settings))
+        excess = limits.excess(self._quantities)
         return (np.maximum(excess, 0.0) / limits.weight) ** 2
 
     @property

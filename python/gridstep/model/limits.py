@@ -2,17 +2,21 @@
 
 from dataclasses import dataclass
 from typing import Self
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from gridstep.model.arrays import Bools, Floats
-from gridstep.model.network import Network
+from gridstep.model.network import ANGLE, Network
 
 VM_TOLERANCE_PU = 1e-6
 LOADING_TOLERANCE_PERCENT = 1e-3
 
 VM_WEIGHT = LOADING_TOLERANCE_PERCENT / 100 / VM_TOLERANCE_PU
 """An *excess* counts 0.01 pu of voltage like 10 points of loading, which makes the two tolerances one."""
+
+READING_TOLERANCE_PU = 1e-5
+ANGLE_TOLERANCE_DEGREE = 1e-4
 
 TOLERANCE = 0.9 * LOADING_TOLERANCE_PERCENT / 100
 """The excess that methods accept. It leaves room for the difference between two power flows."""
@@ -29,15 +33,25 @@ class Limits:
 
     @classmethod
     def of(cls, network: Network) -> Self:
-        ends = 2 * network.branch_count
-        is_voltage = np.arange(network.bus_count + ends) < network.bus_count
-        return cls(
-            lower=np.concatenate([network.vm_min, np.full(ends, -np.inf)]),
-            upper=np.concatenate([network.vm_max, network.max_loading.T.ravel()]),
-            weight=np.where(is_voltage, VM_WEIGHT, 1.0),
-            is_voltage=is_voltage,
-            unit=1e3 * np.concatenate([network.base_kv, network.base_mva * network.rating.T.ravel()]),
-        )
+        blocks, is_angle = network.blocks, network.meters[:, 0] == ANGLE
+        lower, upper = np.full(blocks.count, -np.inf), np.full(blocks.count, np.inf)
+        weight, unit = np.ones(blocks.count), np.full(blocks.count, 1e3 * network.base_mva)
+        is_voltage = np.zeros(blocks.count, bool)
+        lower[blocks.vm], upper[blocks.vm] = network.vm_min, network.vm_max
+        weight[blocks.vm], unit[blocks.vm], is_voltage[blocks.vm] = VM_WEIGHT, 1e3 * network.base_kv, True
+        upper[blocks.loading] = network.max_loading.T.ravel()
+        unit[blocks.loading] *= network.rating.T.ravel()
+        lower[blocks.readings], upper[blocks.readings] = network.reading_min, network.reading_max
+        tolerance = np.where(is_angle, np.radians(ANGLE_TOLERANCE_DEGREE), READING_TOLERANCE_PU)
+        weight[blocks.readings] = LOADING_TOLERANCE_PERCENT / 100 / tolerance
+        return cls(lower, upper, weight, is_voltage, unit)
+
+    def followed_by(self, lower: Floats, upper: Floats) -> Self:
+        """With further quantities, in MW, after the network's own."""
+        ones = np.ones(len(lower))
+        more = (lower, upper, ones, ones < 0, 1e3 * ones)
+        own = (self.lower, self.upper, self.weight, self.is_voltage, self.unit)
+        return type(self)(*map(np.concatenate, zip(own, more, strict=True)))
 
     def excess(self, quantities: Floats) -> Floats:
         """How far each quantity is past its nearer limit; negative within them, NaN for a diverged flow."""
@@ -48,3 +62,13 @@ class Limits:
         excess = np.maximum(self.excess(quantities), 0.0)
         worst = excess.max(axis=-1)
         return np.where(worst <= TOLERANCE, 0.0, np.where(np.isnan(worst), np.inf, excess.sum(axis=-1)))
+
+
+_KEPT: WeakKeyDictionary[Network, Limits] = WeakKeyDictionary()
+
+
+def limits_of(network: Network) -> Limits:
+    """Worked out once for as long as the network lives, since every time step asks."""
+    if network not in _KEPT:
+        _KEPT[network] = Limits.of(network)
+    return _KEPT[network]

@@ -4,6 +4,7 @@ docs/model.md states the equations. Every index here counts from 0.
 """
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -17,21 +18,35 @@ PV = 2
 """A bus whose active power balances and whose voltage magnitude is held."""
 SLACK = 3
 """A bus whose voltage is held in magnitude and angle."""
-ANGLE = 4
-"""A PQ bus whose angle is held. It has no power flow, so it is for `Engine.relax` alone."""
+
+BUS_P, BUS_Q = 0, 1
+"""A meter (kind, bus, 0): the power that the sources which hold the bus's voltage feed in. That is what the
+bus sends into its branches and shunts, less all that the operating point and the controls feed in there."""
+ANGLE = 2
+"""A meter (kind, branch, 0): the angle of the from bus less that of the to bus, from −π to π."""
+LOSSES = 3
+"""A meter (kind, first, stop): the active power that the branches from `first` up to `stop` take."""
 
 FOLLOWS_VOLTAGE = -1
 """In place of a control: the reactive curve takes the voltage magnitude of its bus."""
 
 
+class Blocks(NamedTuple):
+    """Where each kind of observable stands among a network's *quantities*."""
+
+    vm: slice
+    """The voltage magnitude of each bus."""
+    loading: slice
+    """At the from end of each branch, then at each to end: |I| / rating, or |S| / rating where the branch
+    `limits_power`."""
+    readings: slice
+    """Of the meters."""
+    count: int  # type: ignore[assignment]
+
+
 @dataclass(frozen=True, eq=False)
 class Network:
-    """The live buses and branches.
-
-    Its *quantities* are, in this order: the voltage magnitude of each bus, the loading at the from end
-    of each branch, and the loading at its to end. A loading is |I| / rating, or |S| / rating where
-    `limits_power` is set. A limit that does not exist is infinite.
-    """
+    """The live buses and branches, and the limits on their quantities. A missing limit is infinite."""
 
     base_mva: float
     bus_kind: Ints
@@ -53,8 +68,10 @@ class Network:
     max_loading: Floats
     """[branch, 2], as a fraction of `rating`."""
     limits_power: Bools
-    angle_limits: Floats
-    """[branch, 2]: bounds on the from angle less the to angle, in radians. For `Engine.relax` alone."""
+    meters: Ints
+    """[reading, 3]: BUS_P, BUS_Q, ANGLE or LOSSES, and where. No two ranges of LOSSES share a bus."""
+    reading_min: Floats
+    reading_max: Floats
 
     @property
     def bus_count(self) -> int:
@@ -63,6 +80,19 @@ class Network:
     @property
     def branch_count(self) -> int:
         return len(self.from_bus)
+
+    @cached_property
+    def blocks(self) -> Blocks:
+        loading, readings = self.bus_count, self.bus_count + 2 * self.branch_count
+        count = readings + len(self.meters)
+        return Blocks(slice(0, loading), slice(loading, readings), slice(readings, count), count)
+
+    @property
+    def angle_limits(self) -> Floats:
+        """[branch, 2]: the limits of the ANGLE meters."""
+        limits, mine = np.tile([-np.inf, np.inf], (self.branch_count, 1)), self.meters[:, 0] == ANGLE
+        limits[self.meters[mine, 1]] = np.column_stack([self.reading_min, self.reading_max])[mine]
+        return limits
 
 
 def _no_rows() -> Ints:
@@ -84,6 +114,8 @@ class Wiring:
     """Rows of (branch, control, first curve). Eight curves: real and imaginary Yff, Yft, Ytf, Ytt."""
     shunts: Ints = field(default_factory=_no_rows)
     """Rows of (bus, control, first curve). Two curves: conductance and susceptance."""
+    voltages: Ints = field(default_factory=lambda: np.zeros((0, 2), np.int64))
+    """Rows of (bus, control): the magnitude that a PV or slack bus holds, in place of that of `v_set`."""
     curves: tuple[PPoly, ...] = ()
     """Piecewise cubics with a continuous slope. Beyond its ends a curve continues its end pieces."""
 
@@ -98,9 +130,9 @@ class OperatingPoint(NamedTuple):
     demand: Complexes
     """Per bus at 1 pu, without the controlled units. Static generators count as negative demand."""
     generation: Floats
-    """Active power of the uncontrolled voltage-holding generators, per bus."""
+    """Active power of the uncontrolled voltage-holding generators that are no slack, per bus."""
     v_set: Complexes
-    """Per bus. A PV bus holds its magnitude, an ANGLE bus its angle, a SLACK bus both."""
+    """Per bus. A PV bus holds its magnitude, a SLACK bus its angle too."""
     gain: Complexes
     """Per row of `Wiring.injections`: power fed in for each unit of the control."""
 

@@ -17,7 +17,7 @@ import numpy as np
 
 from gridstep.errors import Fault, InputError
 from gridstep.model.arrays import Bools, Complexes, Floats
-from gridstep.model.network import ANGLE, PV, SLACK, Network, OperatingPoint
+from gridstep.model.network import PV, SLACK, Network, OperatingPoint
 
 Data = dict[str, Any]
 
@@ -112,11 +112,11 @@ def numbered(table: str, items: dict[int, Data]) -> dict[str, Data]:
 def _buses(network: Network, point: OperatingPoint) -> dict[str, Data]:
     kind = network.bus_kind
     vm = np.abs(np.where(np.isin(kind, [PV, SLACK]), point.v_set, network.v_start))
-    va = np.angle(np.where(np.isin(kind, [SLACK, ANGLE]), point.v_set, network.v_start))
+    va = np.angle(np.where(kind == SLACK, point.v_set, network.v_start))
     buses = {
         i: {
             "bus_i": i + 1,
-            "bus_type": SLACK if kind[i] == ANGLE else int(kind[i]),
+            "bus_type": int(kind[i]),
             "vm": float(vm[i]),
             "va": float(va[i]),
             "vmin": max(float(network.vm_min[i]), 0.0),
@@ -177,7 +177,7 @@ def _generators(network: Network, point: OperatingPoint) -> dict[str, Data]:
 def _branches(network: Network) -> dict[str, Data]:
     parameters, asymmetric = branch_parameters(network.admittance), is_asymmetric(network.admittance)
     limits = (network.max_loading * network.rating).tolist()
-    branches = {}
+    branches, angle_limits = {}, network.angle_limits
     for k, (z, y_fr, y_to, tap, shift) in enumerate(zip(*(p.tolist() for p in parameters), strict=True)):
         branch: Data = {
             "f_bus": int(network.from_bus[k]) + 1,
@@ -192,8 +192,8 @@ def _branches(network: Network) -> dict[str, Data]:
             "shift": shift,
             "transformer": tap != 1 or shift != 0,
             "br_status": 1,
-            "angmin": float(network.angle_limits[k, 0]),
-            "angmax": float(network.angle_limits[k, 1]),
+            "angmin": float(angle_limits[k, 0]),
+            "angmax": float(angle_limits[k, 1]),
             "limit_fr": limits[k][0],
             "limit_to": limits[k][1],
             "limits_power": bool(network.limits_power[k]),

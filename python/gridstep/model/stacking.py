@@ -1,19 +1,48 @@
-"""N-1 as one larger network: the intact grid, and beside it a copy for each outage.
+"""Scenarios, and several of them as one larger network, so that engines and methods need not know of them.
 
-The copies share the controls and nothing else, so engines and methods need not know of outages.
+The copies of the grid share the variables that drive them, and nothing else.
 """
 
 from collections.abc import Sequence
-from dataclasses import fields, replace
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from gridstep.model.arrays import Ints
-from gridstep.model.network import SLACK, Network, OperatingPoint, Outage, Wiring
+from gridstep.model.arrays import Bools, Ints
+from gridstep.model.network import (
+    ANGLE,
+    BUS_P,
+    BUS_Q,
+    FOLLOWS_VOLTAGE,
+    LOSSES,
+    SLACK,
+    Network,
+    OperatingPoint,
+    Outage,
+    Wiring,
+)
+from gridstep.model.objective import Costs
 
-_PER_BRANCH = ("from_bus", "to_bus", "admittance", "rating", "max_loading", "limits_power", "angle_limits")
+NO_OUTAGE = Outage(np.zeros(0, np.int64), np.zeros(0, np.int64))
+
+_PER_BRANCH = ("from_bus", "to_bus", "admittance", "rating", "max_loading", "limits_power")
+_PER_READING = ("meters", "reading_min", "reading_max")
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """One instant and one topology of the grid."""
+
+    network: Network
+    """The whole grid, with the limits that hold in this scenario."""
+    point: OperatingPoint
+    outage: Outage = NO_OUTAGE
+    drives: Ints | None = None
+    """The variable that drives each control of the wiring; by default the one of the same number."""
+    reading_costs: Costs | None = None
+    """An item for each reading of `network`."""
 
 
 def outage_of(network: Network, branches: Ints) -> Outage:
@@ -27,46 +56,93 @@ def outage_of(network: Network, branches: Ints) -> Outage:
     return Outage(np.flatnonzero(~kept | dead[network.from_bus]), np.flatnonzero(dead))
 
 
-def _after(network: Network, outage: Outage) -> Network:
+def dead_quantities(network: Network, outage: Outage) -> Bools:
+    """The quantities that mean nothing after an outage."""
+    blocks, (kind, place, _) = network.blocks, network.meters.T
+    dead = np.zeros(blocks.count, bool)
+    dead[blocks.vm][outage.dead_buses] = True
+    dead[blocks.loading].reshape(2, -1)[:, outage.branches] = True
+    for kinds, block in (((BUS_P, BUS_Q), blocks.vm), ((ANGLE, ANGLE), blocks.loading)):
+        if (mine := (kind == kinds[0]) | (kind == kinds[1])).any():
+            dead[blocks.readings][mine] = dead[block][place[mine]]
+    return dead
+
+
+def _live_readings(scenario: Scenario) -> Ints:
+    network = scenario.network
+    return np.flatnonzero(~dead_quantities(network, scenario.outage)[network.blocks.readings])
+
+
+def _copy(scenario: Scenario, first_bus: int, first_branch: int) -> Network:
     """A dead bus stays, as a slack of its own with no limits, so that every copy numbers its buses alike."""
+    network, outage = scenario.network, scenario.outage
     bus_kind, vm_min, vm_max = network.bus_kind.copy(), network.vm_min.copy(), network.vm_max.copy()
     bus_kind[outage.dead_buses], vm_min[outage.dead_buses], vm_max[outage.dead_buses] = SLACK, -np.inf, np.inf
-    branches = {name: np.delete(getattr(network, name), outage.branches, axis=0) for name in _PER_BRANCH}
-    return replace(network, bus_kind=bus_kind, vm_min=vm_min, vm_max=vm_max, **branches)
+    parts = {name: np.delete(getattr(network, name), outage.branches, axis=0) for name in _PER_BRANCH}
+    live = _live_readings(scenario)
+    parts |= {name: getattr(network, name)[live] for name in _PER_READING}
+    parts["from_bus"] += first_bus
+    parts["to_bus"] += first_bus
+    kind, places = parts["meters"][:, :1], parts["meters"][:, 1:]
+    as_branches = places + first_branch - np.searchsorted(outage.branches, places)
+    places[:] = np.where((kind == ANGLE) | (kind == LOSSES), as_branches, places + first_bus)
+    return replace(network, bus_kind=bus_kind, vm_min=vm_min, vm_max=vm_max, **parts)
 
 
 def stack(
-    intact: Network, relaxed: Network, wiring: Wiring, outages: Sequence[Outage]
+    wiring: Wiring, scenarios: Sequence[Scenario], variable_count: int | None = None
 ) -> tuple[Network, Wiring]:
-    """`relaxed` is the intact network with the limits that hold after an outage."""
-    n, copies = intact.bus_count, [intact, *(_after(relaxed, outage) for outage in outages)]
-    copies = [replace(c, from_bus=c.from_bus + i * n, to_bus=c.to_bus + i * n) for i, c in enumerate(copies)]
+    """The controls of the stacked wiring are the variables, by default as many as `wiring` has controls."""
+    level_slots = np.zeros(wiring.control_count if variable_count is None else variable_count, np.int64)
+    rows: dict[str, list[Ints]] = {name: [] for name in ("injections", "laws", "taps", "shunts", "voltages")}
+    copies, first_bus, first_branch = [], 0, 0
+    for scenario in scenarios:
+        drives = np.arange(wiring.control_count) if scenario.drives is None else scenario.drives
+        level_slots[drives] = wiring.level_slots
+        for name, parts in rows.items():
+            part = getattr(wiring, name).copy()
+            driven = part[:, 1] != FOLLOWS_VOLTAGE
+            part[driven, 1] = drives[part[driven, 1]]
+            if name == "taps":
+                part = part[~np.isin(part[:, 0], scenario.outage.branches)]
+                part[:, 0] += first_branch - np.searchsorted(scenario.outage.branches, part[:, 0])
+            else:
+                part[:, 0] += first_bus
+            parts.append(part)
+        copies.append(_copy(scenario, first_bus, first_branch))
+        first_bus, first_branch = first_bus + copies[-1].bus_count, first_branch + copies[-1].branch_count
     names = [field.name for field in fields(Network) if field.name != "base_mva"]
     network = Network(
-        intact.base_mva, **{name: np.concatenate([getattr(c, name) for c in copies]) for name in names}
+        copies[0].base_mva, **{name: np.concatenate([getattr(c, name) for c in copies]) for name in names}
     )
-
-    def at_buses(rows: Ints) -> Ints:
-        return np.vstack([rows + np.array([i * n, 0, 0]) for i in range(len(copies))])
-
-    taps, first = [wiring.taps], intact.branch_count
-    for outage in outages:
-        rows = wiring.taps[~np.isin(wiring.taps[:, 0], outage.branches)]
-        rows[:, 0] += first - np.searchsorted(outage.branches, rows[:, 0])
-        taps.append(rows)
-        first += intact.branch_count - len(outage.branches)
-    injections, laws, shunts = map(at_buses, (wiring.injections, wiring.laws, wiring.shunts))
-    return network, replace(wiring, injections=injections, laws=laws, taps=np.vstack(taps), shunts=shunts)
+    tables = {name: np.vstack(parts) for name, parts in rows.items()}
+    return network, Wiring(level_slots, curves=wiring.curves, **tables)
 
 
-def stack_point(point: OperatingPoint, outage_count: int) -> OperatingPoint:
-    return OperatingPoint._make(np.tile(part, outage_count + 1) for part in point)
+def stack_point(scenarios: Sequence[Scenario]) -> OperatingPoint:
+    return OperatingPoint._make(map(np.concatenate, zip(*(s.point for s in scenarios), strict=True)))
 
 
-def origins(intact: Network, outages: Sequence[Outage]) -> tuple[Ints, Ints]:
-    """For each quantity of the stack: its outage, or -1 for the intact grid, and its number there."""
-    n, m = intact.bus_count, intact.branch_count
-    kept = [np.arange(m), *(np.delete(np.arange(m), outage.branches) for outage in outages)]
-    parts = [[np.arange(n)] * len(kept), [n + b for b in kept], [n + m + b for b in kept]]
-    cases = [np.full(len(numbers), case - 1) for part in parts for case, numbers in enumerate(part)]
-    return np.concatenate(cases), np.concatenate([numbers for part in parts for numbers in part])
+def stack_reading_costs(scenarios: Sequence[Scenario]) -> Costs | None:
+    if len(scenarios) == 1 and scenarios[0].outage is NO_OUTAGE:
+        return scenarios[0].reading_costs
+    if all(scenario.reading_costs is None for scenario in scenarios):
+        return None
+    readings = [(s.reading_costs, r) for s in scenarios for r in _live_readings(s).tolist()]
+    curves = [(place, costs.curve(r)) for place, (costs, r) in enumerate(readings) if costs is not None]
+    return Costs.of(len(readings), curves)
+
+
+def origins(scenarios: Sequence[Scenario]) -> tuple[Ints, Ints]:
+    """For each quantity of the stack: its scenario, and its number in that scenario's whole grid."""
+    by_scenario = []
+    for scenario in scenarios:
+        blocks = scenario.network.blocks
+        numbers = np.arange(blocks.count)
+        ends = np.delete(numbers[blocks.loading].reshape(2, -1), scenario.outage.branches, axis=1)
+        by_scenario.append((numbers[blocks.vm], *ends, numbers[blocks.readings][_live_readings(scenario)]))
+    parts = [(i, numbers) for block in zip(*by_scenario, strict=True) for i, numbers in enumerate(block)]
+    return (
+        np.concatenate([np.full(len(numbers), i) for i, numbers in parts]),
+        np.concatenate([numbers for _, numbers in parts]),
+    )

@@ -75,17 +75,25 @@ def _objection(watchlist: Watchlist, predicted: Floats, measured: Floats, where:
 def confirm(optimiser: Optimiser, run: Run, net: Net, changes: Sequence[Change]) -> tuple[Floats, str | None]:
     """The intact grid's values by `runpp`, and where its verdict is not the engine's, the reason."""
     watchlist, contingencies = optimiser.model.watchlist, optimiser.contingencies
-    ours, theirs = watchlist.values(run.after.quantities), measure(net, changes, watchlist)
+    unseen = optimiser.model.unseen(run.after.setting)
+    ours, theirs = watchlist.values(run.after.quantities), measure(net, changes, watchlist) - unseen
     values = ours if np.isnan(theirs).all() else theirs
     if np.isnan(ours).all() and not np.isnan(theirs).all():
         return values, "the engine's power flow diverges where runpp converges"
     if not optimiser.clear(run.after):
         return values, None
     objection = _objection(watchlist, ours, theirs)
+    # A cost on the power flow's results is true only if they are.
+    if (
+        not objection
+        and run.problem.formulation.reading_costs
+        and (where := disagreement(watchlist, ours, theirs))
+    ):
+        objection = f"runpp does not confirm the cost: {where}"
     for outage in np.argsort(-run.after.screening.excess, kind="stable")[:OUTAGES_CONFIRMED].tolist():
         if objection is None:
             predicted = contingencies.values(optimiser.engine, run.after.setting, [outage])[0]
-            measured = measure(net, changes, watchlist, contingencies.elements[outage])
-            where = f" without {contingencies.label(outage)}"
-            objection = _objection(contingencies.watchlist, predicted, measured, where)
+            measured = measure(net, changes, watchlist, contingencies.elements[outage]) - unseen
+            without = f" without {contingencies.label(outage)}"
+            objection = _objection(contingencies.watchlist, predicted, measured, without)
     return values, objection

@@ -12,8 +12,9 @@ from gridstep.grid.columns import names
 from gridstep.grid.convert import with_limits
 from gridstep.grid.ratings import ENDS
 from gridstep.grid.watchlist import DEFAULTS, Watchlist
-from gridstep.model.arrays import Bools, Floats, Ints
-from gridstep.model.stacking import outage_of
+from gridstep.model.arrays import Floats, Ints
+from gridstep.model.network import OperatingPoint
+from gridstep.model.stacking import Scenario, dead_quantities, outage_of
 from gridstep.solving.gridmodel import GridModel
 
 ContingencyList = str | Iterable[tuple[str, int]] | None
@@ -135,17 +136,15 @@ class Contingencies:
     def label(self, outage: int) -> str | None:
         return None if outage < 0 else "{} {}".format(*self.elements[outage])
 
-    def _dead(self, outage: int) -> Bools:
-        n, m, (branches, buses) = self.network.bus_count, self.network.branch_count, self.outages[outage]
-        dead = np.zeros(n + 2 * m, bool)
-        dead[buses] = dead[n + branches] = dead[n + m + branches] = True
-        return dead
+    def scenario(self, outage: int, point: OperatingPoint) -> Scenario:
+        """Preventive: the variables of the intact grid drive it."""
+        return Scenario(self.network, point, self.outages[outage])
 
     def values(self, engine: Engine, setting: Floats, outages: Sequence[int]) -> Floats:
         """[outage, watchlist entry]; NaN for a dead entry, and everywhere if the flow diverges."""
         quantities = engine.outage_flows(setting, [self.outages[outage] for outage in outages])
         for row, outage in enumerate(outages):
-            quantities[row, self._dead(outage)] = -np.inf
+            quantities[row, dead_quantities(self.network, self.outages[outage])] = -np.inf
         values = self.watchlist.values(quantities)
         return np.where(np.isinf(values), np.nan, values)
 

@@ -1,42 +1,58 @@
-"""A user's net and controls as the numeric model, and the way back from a setting to the net."""
+"""The builder: a user's net and controls as a formulation, and the way back from a setting to the net."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from gridstep.controls.parts import Change, WiringDraft, write_changes
 from gridstep.controls.positioners import Positioners
 from gridstep.controls.rows import POSITIONERS, UNITS, ControlRow
 from gridstep.controls.tap_data import repair_note, tap_repairs
 from gridstep.controls.units import Units
+from gridstep.costs.dispatch import Dispatched
+from gridstep.errors import Fault, InputError
 from gridstep.grid.columns import numbers
-from gridstep.grid.convert import to_network
+from gridstep.grid.convert import LOSSES_READING, to_network, with_limits
 from gridstep.grid.internals import Net, read_internals, working_copy
 from gridstep.grid.state import Injections, State
+from gridstep.grid.stated_limits import exchange_limits, watch
 from gridstep.grid.structure import Structure
-from gridstep.grid.watchlist import watch
 from gridstep.model.arrays import Floats
-from gridstep.model.controls import Candidates, Controls
+from gridstep.model.formulation import Couplings, Formulation
 from gridstep.model.network import OperatingPoint
+from gridstep.model.objective import CostCurve, Costs
+from gridstep.model.stacking import Scenario
+from gridstep.model.variables import Variables
 
 SETPOINT_COLUMNS = (
-    "p_before_mw",
-    "p_mw",
-    "curtailed_mw",
-    "step_percent",
-    "q_before_mvar",
-    "q_mvar",
-    "position_before",
-    "position",
+    *("p_before_mw", "p_mw", "curtailed_mw", "raised_mw", "step_percent", "q_before_mvar", "q_mvar"),
+    *("position_before", "position", "cost"),
 )
 
 
-class GridModel:
-    """Holds for every `State` of one grid. The units' controls come first, then the positions."""
+def _balance(variables: Variables) -> Couplings:
+    """The units together feed in what they did before, so the slack takes only the change in losses."""
+    signs = variables.feeds_in.astype(float) - variables.consumes
+    before = np.array([signs @ variables.present])
+    return Couplings(csr_array(signs[None]), before, before)
 
-    def __init__(self, net: Net, rows: Sequence[ControlRow], apparent_power: bool = False) -> None:
-        self.rows, self.apparent_power = rows, apparent_power
+
+class GridModel:
+    """Holds for every `State` of one grid; with `generator_costs`, only for the state that it is built from.
+
+    The controls of the table's units come first, then the positions, then those of the dispatch.
+    """
+
+    def __init__(
+        self,
+        net: Net,
+        rows: Sequence[ControlRow],
+        apparent_power: bool = False,
+        generator_costs: bool = False,
+    ) -> None:
+        self.apparent_power = apparent_power
         self._structure = Structure(net)
         self.net = working_copy(net)
         """A private copy of the net that the model was built from."""
@@ -45,10 +61,17 @@ class GridModel:
         self._controllers = (
             int(numbers(net.controller, "in_service", 0.0).sum()) if "controller" in net else 0
         )
-        self.internals = read_internals(working_copy(self.net))
-        self.watchlist = watch(net, self.internals, apparent_power)
-        self.injections = Injections(net, self.internals)
-        network, draft = to_network(net, self.internals, self.watchlist), WiringDraft()
+        self.internals = internals = read_internals(working_copy(self.net))
+        self.injections = Injections(net, internals)
+        self.dispatched = Dispatched(self.net, rows, internals, self.injections) if generator_costs else None
+        self.rows = [*rows, *(self.dispatched.rows if self.dispatched else ())]
+        """Those of the controls table, then one for each other unit that is dispatched."""
+        sources = (
+            self.dispatched.source_limits() if self.dispatched else exchange_limits(net, self.injections)
+        )
+        network, draft = to_network(self.net, internals, apparent_power), WiringDraft()
+        self.watchlist = watch(self.net, internals, self.injections, network, apparent_power, sources)
+        network = with_limits(network, self.watchlist)
 
         self._unit_rows = np.flatnonzero([row.element in UNITS for row in rows])
         self._positioner_rows = np.flatnonzero([row.element in POSITIONERS for row in rows])
@@ -56,19 +79,21 @@ class GridModel:
             [rows[i] for i in mine.tolist()] for mine in (self._unit_rows, self._positioner_rows)
         )
         self._units = Units(units, net, self.injections, draft, network.base_mva)
-        self._split = len(draft.level_slots)
-        self._positioners = Positioners(positioners, net, self.internals, draft, network.base_mva)
+        self._first_position = len(draft.level_slots)
+        self._positioners = Positioners(positioners, net, internals, draft, network.base_mva)
+        self._first_dispatched = len(draft.level_slots)
+        if self.dispatched:
+            self.dispatched.wire(draft, network, self.watchlist)
         self.network = replace(network, shunt=network.shunt - self._positioners.switched_shunt)
         self.wiring = draft.finished()
 
-        self.owners = np.concatenate(
-            [self._unit_rows[self._units.owners], self._positioner_rows[self._positioners.owners]]
-        )
+        owners = [self._unit_rows[self._units.owners], self._positioner_rows[self._positioners.owners]]
+        self.owners = np.concatenate(owners + ([self.dispatched.owners] if self.dispatched else []))
         """For each control, its row; for a group, its first."""
-        self.control_of = np.zeros(len(rows), np.int64)
-        """For each row, its control of active power or of position."""
+        self.control_of = np.full(len(self.rows), -1)
+        """For each row of the table, its control of active power or of position; -1 for any other row."""
         self.control_of[self._unit_rows] = np.arange(len(units))
-        self.control_of[self._positioner_rows] = self._split + self._positioners.control_of
+        self.control_of[self._positioner_rows] = self._first_position + self._positioners.control_of
 
     def notes(self) -> list[str]:
         """What the model assumes where the net is silent."""
@@ -77,7 +102,8 @@ class GridModel:
             notes.append(
                 f"The net's controllers in service ({self._controllers}) are not run, as in a plain runpp."
             )
-        return notes + [repair_note(change) for change in self._repairs]
+        notes += [repair_note(change) for change in self._repairs]
+        return notes + (self.dispatched.notes() if self.dispatched else [])
 
     def change_in(self, net: Net, state: State) -> str | None:
         """What differs in the net such that this model does not hold for it, or None."""
@@ -87,47 +113,88 @@ class GridModel:
 
     def present(self, state: State) -> Floats:
         """The setting that changes nothing. The state may be a batch of injections."""
-        units, positions = self._units.present(state), self._positioners.present(state)
-        return np.concatenate(
-            [units, np.broadcast_to(positions, (*units.shape[:-1], len(positions)))], axis=-1
-        )
+        units, others = self._units.present(state), self._positioners.present(state)
+        if self.dispatched:
+            others = np.append(others, self.dispatched.variables.present)
+        return np.concatenate([units, np.broadcast_to(others, (*units.shape[:-1], len(others)))], axis=-1)
 
     def point(self, state: State) -> OperatingPoint:
         """The injections of a state, or of a batch."""
         parts = np.broadcast_arrays(*self.injections.power(state), self.injections.v_set(state))
         demand, generation, v_set = (part.copy() for part in parts)
-        batch = {
-            key: np.broadcast_to(values, (*demand.shape[:-1], values.shape[-1]))
-            for key, values in state.items()
-        }
-        gain = self._units.detach(batch if demand.ndim > 1 else state, demand, generation)
+        if demand.ndim > 1:
+            state = {
+                key: np.broadcast_to(values, (*demand.shape[:-1], values.shape[-1]))
+                for key, values in state.items()
+            }
+        gain = self._units.detach(state, demand, generation)
+        if self.dispatched:
+            gain = np.append(gain, self.dispatched.detach(demand, generation))
         base_mva = self.network.base_mva
         return OperatingPoint(demand / base_mva, generation / base_mva, v_set, gain / base_mva)
 
-    def controls(self, state: State) -> Controls:
-        units, positioners = self._units.candidates(state), self._positioners.candidates(state)
-        levels = np.full((len(self.owners), max(units.levels.shape[1], positioners.levels.shape[1])), np.nan)
-        levels[: self._split, : units.levels.shape[1]] = units.levels
-        levels[self._split :, : positioners.levels.shape[1]] = positioners.levels
-        lower, upper = np.append(units.lower, positioners.lower), np.append(units.upper, positioners.upper)
-        signs = np.append(self._units.flow_signs(state), np.full(len(positioners.lower), np.nan))
-        price = np.append(self._units.price, self._positioners.price)
-        return Controls(
-            Candidates(lower, upper, levels), self.present(state), price, signs > 0, signs < 0, signs == 0
-        )
+    def variables(self, state: State) -> Variables:
+        """One for each control."""
+        parts = [self._units.variables(state), self._positioners.variables(state)]
+        if not self.dispatched:
+            return Variables.joined(parts)
+        factors = np.ones(len(self.rows))
+        factors[self._unit_rows] = self._units.direction(state)
+        table_controls = list(zip(self.control_of.tolist(), factors.tolist(), strict=True))
+        costs = Costs.of(len(self.owners), self.dispatched.curves(self._first_dispatched, table_controls))
+        return Variables.joined([*parts, self.dispatched.variables], costs)
+
+    def formulation(self, state: State, *, balanced: bool = False, loss_price: float = 0.0) -> Formulation:
+        """The intact grid at one instant."""
+        if balanced:
+            self.check_balanced()
+        curves = [*self.dispatched.reading_curves] if self.dispatched else []
+        if loss_price:
+            curves.append((LOSSES_READING, CostCurve((0.0, loss_price * self.network.base_mva))))
+        reading_costs = Costs.of(len(self.network.meters), curves) if curves else None
+        variables = self.variables(state)
+        scenario = Scenario(self.network, self.point(state), reading_costs=reading_costs)
+        return Formulation(self.wiring, variables, (scenario,), _balance(variables) if balanced else None)
+
+    def check_balanced(self) -> None:
+        if all(row.price_up is None for row in self.rows):
+            message = "there is nothing to raise: give some units in the controls table a price_up"
+            raise InputError(Fault(message, field="balanced"))
+
+    def unseen(self, setting: Floats) -> Floats | float:
+        """What must be taken off `runpp`'s values of the watchlist, since a net cannot state it."""
+        return self.dispatched.unseen(setting[self._first_dispatched :]) if self.dispatched else 0.0
+
+    def runaway(self, setting: Floats) -> str | None:
+        """A unit without a limit whose cost goes on falling, however far it moves."""
+        return self.dispatched.runaway(setting[self._first_dispatched :]) if self.dispatched else None
 
     def setpoints(
-        self, state: State, setting: Floats, quantities: Floats
+        self, state: State, setting: Floats, quantities: Floats, before: Floats | None = None
     ) -> tuple[dict[str, Floats], list[Change]]:
-        """The columns of the set points table, with a value for each row, and what writes them to a net."""
-        units = self._units.report(state, setting[: self._split], quantities)
-        positioners = self._positioners.report(state, setting[self._split :])
+        """The columns of the set points table, with a value for each row, and what writes them to a net.
+
+        `quantities` are those of the setting's power flow, and `before` those of the present one.
+        """
+        units = self._units.report(state, setting[: self._first_position], quantities)
+        positioners = self._positioners.report(state, setting[self._first_position : self._first_dispatched])
         columns = {name: np.full(len(self.rows), np.nan) for name in SETPOINT_COLUMNS}
         for rows, report in ((self._unit_rows, units), (self._positioner_rows, positioners)):
             for name, values in report.items():
                 columns[name][rows] = values
-        return columns, [
+        for name in ("curtailed_mw", "raised_mw", "cost"):
+            columns[name][np.isnan(columns[name])] = 0.0
+        changes = [
             *self._units.changes(state, units),
             *self._positioners.changes(positioners),
             *self._repairs,
         ]
+        if dispatched := self.dispatched:
+            after, rows = dispatched.report(setting[self._first_dispatched :], quantities), dispatched.row_of
+            was = dispatched.report(dispatched.variables.present, quantities if before is None else before)
+            for name, values in [*((n.replace("_", "_before_"), v) for n, v in was.items()), *after.items()]:
+                column = columns.setdefault(name, np.full(len(self.rows), np.nan))
+                column[rows] = np.where(np.isnan(values), column[rows], values)
+            columns["cost"][rows] += dispatched.unit_costs(columns["p_mw"][rows], columns["q_mvar"][rows])
+            changes += dispatched.changes(after)
+        return columns, changes

@@ -1,8 +1,7 @@
 """One grid model with its engine, which optimises any state of that grid, secure against outages."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from functools import lru_cache, partial
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,10 +15,10 @@ from gridstep.methods.problem import Dispatch, Problem
 from gridstep.methods.relaxation import relax
 from gridstep.methods.run import Outcome, run_method
 from gridstep.model.arrays import Bools, Floats
-from gridstep.model.controls import Controls
-from gridstep.model.limits import Limits
-from gridstep.model.network import OperatingPoint
-from gridstep.model.stacking import stack, stack_point
+from gridstep.model.formulation import Formulation
+from gridstep.model.limits import TOLERANCE
+from gridstep.model.network import Network
+from gridstep.model.stacking import NO_OUTAGE, Scenario, stack, stack_point
 from gridstep.solving.contingencies import Contingencies, ContingencyList, Screening
 from gridstep.solving.gridmodel import GridModel
 
@@ -42,11 +41,20 @@ class Run:
     state: State
     problem: Problem
     outages: tuple[int, ...]
-    """The outages that `problem` holds a copy of the grid for."""
+    """The outages of `problem`'s scenarios, which follow that of the intact grid."""
     before: Flows
     after: Flows
     outcome: Outcome | None = None
     error: str | None = None
+
+    @property
+    def imbalance_mw(self) -> float:
+        """By how much the set points miss the balance; 0 if they keep it, or if none is asked for."""
+        if (couplings := self.problem.formulation.couplings) is None:
+            return 0.0
+        sums = couplings.matrix @ self.after.setting
+        missed = sums - np.clip(sums, couplings.lower, couplings.upper)
+        return float(missed[np.abs(missed) > TOLERANCE].sum())
 
     @property
     def relaxation_feasible(self) -> bool:
@@ -67,13 +75,12 @@ class Optimiser:
         self.model, self.engine_name = model, engine
         self.secure_against(contingencies, outage_limits)
         self.engine = engine_factory(engine)(model.network, model.wiring)
-        self._limits = Limits.of(model.network)
 
     def secure_against(
         self, contingencies: ContingencyList, outage_limits: Mapping[str, float] | None
     ) -> None:
         self.contingencies = Contingencies(self.model, contingencies, outage_limits)
-        self._stacked = lru_cache(_KEPT_STACKS)(self._stack)
+        self._stacks: dict[tuple[object, ...], tuple[Engine, Network, Formulation]] = {}
 
     def flows(self, setting: Floats) -> Flows:
         """For the injections that the engine holds."""
@@ -88,7 +95,7 @@ class Optimiser:
         )
 
     def congested(self, states: State) -> Bools:
-        """For a batch of injections, whether each needs optimising."""
+        """For a batch of injections, whether each breaks a limit."""
         watchlist, points = self.model.watchlist, self.model.point(states)
         settings = np.broadcast_to(self.model.present(states), (len(points.demand), len(self.model.owners)))
         self.engine.load(points.at(0))
@@ -100,16 +107,19 @@ class Optimiser:
         return congested
 
     def run(self, state: State, options: Options, deadline: float = np.inf) -> Run:
-        controls, point = self.model.controls(state), self.model.point(state)
-        self.engine.load(point)
+        intact = self.model.formulation(state, balanced=options.balanced, loss_price=options.loss_price)
         # The Julia engine solves the paper's methods as the paper does: each relaxation with Ipopt.
         ipopt = options.relaxation == "ipopt" or (
             self.engine_name == "julia" and options.method in PAPER_METHODS
         )
-        pose = partial(self.problem, controls, point, deadline=deadline, ipopt=ipopt)
-        before = self.flows(controls.present)
-        if self.clear(before):
-            return Run(state, pose(()), (), before, before)
+
+        def pose(outages: tuple[int, ...]) -> Problem:
+            return self.pose(self.secured(intact, outages), deadline=deadline, ipopt=ipopt)
+
+        problem = pose(())
+        before = self.flows(intact.variables.present)
+        if self.clear(before) and intact.reading_costs is None:
+            return Run(state, problem, (), before, before)
         try:
             return self._secure(state, options, before, pose)
         except EngineError as error:
@@ -121,17 +131,20 @@ class Optimiser:
         """Bring outages into the problem only as screening shows them to bind."""
         outages: tuple[int, ...] = ()
         hopeless: list[int] = []
-        start = Dispatch(before.setting, np.inf, np.inf)
-        screening = before.screening
+        start, screening = Dispatch.unchecked(before.setting), before.screening
+        by_ipopt = self.model.dispatched is not None
+        if by_ipopt and len(self.contingencies):  # the net's own dispatch may be far from any that matters
+            problem = pose(())
+            start = Dispatch.unchecked(relax(problem, problem.variables.candidates, start).setting)
+            screening = self.contingencies.screen(self.engine, start.setting)
         while True:
             # The relaxation finds most of them, at a fraction of the method's time.
             while new := screening.most_violating([*outages, *hopeless]):
-                hopeless += [
-                    o for o in new if np.isinf(screening.excess[o]) and not self._converges(pose((o,)))
-                ]
+                diverged = [outage for outage in new if np.isinf(screening.excess[outage])]
+                hopeless += [outage for outage in diverged if not self._converges(pose((outage,)), start)]
                 outages = tuple(sorted({*outages, *new} - {*hopeless}))
                 problem = pose(outages)
-                relaxed = relax(problem, problem.controls.candidates, start, ipopt=False)
+                relaxed = relax(problem, problem.variables.candidates, start, ipopt=by_ipopt)
                 screening = self.contingencies.screen(self.engine, relaxed.setting)
                 if problem.out_of_time():
                     break
@@ -143,31 +156,40 @@ class Optimiser:
                 return Run(state, problem, outages, before, after, outcome)
 
     @staticmethod
-    def _converges(problem: Problem) -> bool:
-        candidates = problem.controls.candidates
-        settings = np.clip(
-            [problem.controls.present, *problem.controls.retreats()], candidates.lower, candidates.upper
+    def _converges(problem: Problem, start: Dispatch) -> bool:
+        candidates = problem.variables.candidates
+        settings = np.clip([start.setting, *problem.variables.retreats()], candidates.lower, candidates.upper)
+        if problem.best_of(settings).violation < np.inf:
+            return True
+        return problem.has_generator_costs and relax(problem, replace(candidates), start).violation < np.inf
+
+    def secured(self, intact: Formulation, outages: tuple[int, ...]) -> Formulation:
+        """With a scenario for each of these outages."""
+        scenarios = [self.contingencies.scenario(outage, intact.scenarios[0].point) for outage in outages]
+        return replace(intact, scenarios=(*intact.scenarios, *scenarios)) if outages else intact
+
+    def pose(self, formulation: Formulation, *, deadline: float = np.inf, ipopt: bool = False) -> Problem:
+        """What a method sees of a formulation of this grid. Its engine serves one problem at a time."""
+        scenarios, count = formulation.scenarios, len(formulation.variables.present)
+        if len(scenarios) == 1 and self._is_own(scenarios[0]) and formulation.wiring is self.model.wiring:
+            self.engine.load(scenarios[0].point)
+            return Problem(self.engine, self.model.network, formulation, deadline, ipopt)
+        shapes = (
+            (s.network, id(s.outage), None if s.drives is None else s.drives.tobytes()) for s in scenarios
         )
-        return problem.best_of(settings).violation < np.inf
+        if (kept := self._stacks.pop(key := (formulation.wiring, count, *shapes), None)) is None:
+            network, wiring = stack(formulation.wiring, scenarios, count)
+            # The formulation is kept so that no other outage can take the identity of one of its own.
+            kept = engine_factory(self.engine_name)(network, wiring), network, formulation
+        self._stacks[key] = kept
+        if len(self._stacks) > _KEPT_STACKS:
+            del self._stacks[next(iter(self._stacks))]
+        kept[0].load(stack_point(scenarios))
+        return Problem(*kept[:2], formulation, deadline, ipopt)
 
-    def _stack(self, outages: tuple[int, ...]) -> tuple[Engine, Limits]:
-        chosen = [self.contingencies.outages[outage] for outage in outages]
-        network, wiring = stack(self.model.network, self.contingencies.network, self.model.wiring, chosen)
-        return engine_factory(self.engine_name)(network, wiring), Limits.of(network)
-
-    def problem(
-        self,
-        controls: Controls,
-        point: OperatingPoint,
-        outages: tuple[int, ...] = (),
-        *,
-        deadline: float = np.inf,
-        ipopt: bool = False,
-    ) -> Problem:
-        """What a method sees of the intact grid together with some of the outages."""
-        if not outages:
-            self.engine.load(point)
-            return Problem(self.engine, controls, self._limits, deadline, ipopt)
-        engine, limits = self._stacked(outages)
-        engine.load(stack_point(point, len(outages)))
-        return Problem(engine, controls, limits, deadline, ipopt)
+    def _is_own(self, scenario: Scenario) -> bool:
+        return (
+            scenario.network is self.model.network
+            and scenario.outage is NO_OUTAGE
+            and scenario.drives is None
+        )

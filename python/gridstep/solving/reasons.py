@@ -6,11 +6,18 @@ from gridstep.solving.optimiser import Optimiser, Run
 from gridstep.solving.tables import Row
 
 _DIVERGED_SHOWN = 3
+_UNITS = {
+    "vm_pu": (".4f", "pu"),
+    "loading_percent": (".2f", "%"),
+    "angle_degree": (".3f", "degrees"),
+    "p_mw": (".4f", "MW"),
+    "q_mvar": (".4f", "Mvar"),
+}
 
 
-def _in_words(violation: Row) -> str:
+def in_words(violation: Row) -> str:
     element, index, quantity, value, limit, _, outage = violation
-    form, unit = (".4f", "pu") if quantity == "vm_pu" else (".2f", "%")
+    form, unit = _UNITS[quantity]
     past = abs(value - limit)
     excess = f"{past:{form}}" if float(f"{past:{form}}") else f"{past:.1e}"
     text = f"{element} {index} at {value:{form}} {unit}, {excess} past its limit of {limit:g}"
@@ -21,11 +28,13 @@ def why_infeasible(optimiser: Optimiser, run: Run, method: str, violations: list
     if np.isnan(run.after.quantities).any():
         return "The power flow diverges at every setting that was tried, the greatest curtailment included."
     diverged = np.flatnonzero(np.isinf(run.after.screening.excess)).tolist()
-    remains = [_in_words(row) for row in violations[:1]]
+    remains = [in_words(row) for row in violations[:1]]
     for outage in diverged[:_DIVERGED_SHOWN]:
         remains.append(f"the power flow diverges without {optimiser.contingencies.label(outage)}")
     if more := len(violations) + len(diverged) - len(remains):
         remains.append(f"and {more} more")
+    if run.imbalance_mw:
+        remains.append(f"the balance is off by {run.imbalance_mw:+.4f} MW")
     if not run.relaxation_feasible:
         cause = "The controls' reach is the cause: even the relaxation, without any steps, is infeasible."
     elif run.problem.timed_out:

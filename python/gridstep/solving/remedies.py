@@ -14,9 +14,9 @@ from gridstep.controls.tap_data import shared_table_faults, tap_repairs
 from gridstep.controls.template import controls_template
 from gridstep.grid.columns import names, numbers
 from gridstep.grid.internals import Net
-from gridstep.grid.state import read_state
+from gridstep.grid.state import FEED_IN_SIGN, read_state
 from gridstep.model.arrays import Floats
-from gridstep.model.controls import Controls
+from gridstep.model.variables import Variables
 from gridstep.solving.check import net_in
 from gridstep.solving.gridmodel import GridModel
 from gridstep.solving.optimiser import Optimiser, Run
@@ -30,9 +30,7 @@ def _other_devices(optimiser: Optimiser, run: Run, net: Net) -> list[ControlRow]
     units = []
     for element in UNITS:
         table, power = net[element], run.state[element, "p_mw"] * run.state[element, "scaling"]
-        movable = (optimiser.model.injections.nodes[element] >= 0) & (
-            power != 0 if element == "storage" else power > 0
-        )
+        movable = (optimiser.model.injections.nodes[element] >= 0) & (power != 0)
         if element == "gen":
             movable &= ~table["slack"].to_numpy(bool)
         rows = zip(table.index.tolist(), names(table), np.abs(power).tolist(), movable, strict=True)
@@ -64,12 +62,12 @@ def _ignored_taps_at_neutral(rows: Sequence[ControlRow], net: Net) -> list[Chang
     ]
 
 
-def _values_to_try(controls: Controls, control: int) -> Floats:
+def _values_to_try(variables: Variables, control: int) -> Floats:
     """Nearest to the present value first, so that the smaller move wins a tie."""
-    levels, present = controls.candidates.levels[control], controls.present[control]
+    levels, present = variables.candidates.levels[control], variables.present[control]
     values: Floats = (
         levels[~np.isnan(levels)]
-        if controls.candidates.stepwise[control]
+        if variables.candidates.stepwise[control]
         else present * np.array([0.6, 0.3, 0])
     )
     nearest_first: Floats = values[np.argsort(np.abs(values - present), kind="stable")]
@@ -86,20 +84,22 @@ def find_remedies(optimiser: Optimiser, run: Run, changes: Sequence[Change]) -> 
     model = GridModel(net, rows, optimiser.model.apparent_power)
     wider = Optimiser(model, optimiser.engine_name, *optimiser.contingencies.only(run.outages))
     state = read_state(net)
-    problem = wider.problem(model.controls(state), model.point(state), tuple(range(len(run.outages))))
-    controls = problem.controls
-    now = problem.check(controls.present).violation
+    problem = wider.pose(wider.secured(model.formulation(state), tuple(range(len(run.outages)))))
+    variables = problem.variables
+    now = problem.check(variables.present).violation
 
     found = []
     for control, owner in enumerate(model.owners.tolist()):
-        values = _values_to_try(controls, control)
-        settings = np.tile(controls.present, (len(values), 1))
+        values = _values_to_try(variables, control)
+        settings = np.tile(variables.present, (len(values), 1))
         settings[:, control] = values
         left = problem.limits.violation(problem.engine.power_flows(settings))
         best = int(left.argmin())
         if left[best] < now * (1 - _WORTH_SHOWING):
-            row, is_position = rows[owner], bool(controls.candidates.stepwise[control])
-            sign = -1 if row.element == "storage" and controls.feeds_in[control] else 1
+            row, is_position = rows[owner], bool(variables.candidates.stepwise[control])
+            sign = (
+                1 if is_position else FEED_IN_SIGN[row.element] * (1 if variables.feeds_in[control] else -1)
+            )
             found.append(
                 {
                     "element": row.element,
@@ -109,7 +109,7 @@ def find_remedies(optimiser: Optimiser, run: Run, changes: Sequence[Change]) -> 
                         rows[i].label for i in np.flatnonzero(model.control_of == control) if i != owner
                     ),
                     "quantity": "position" if is_position else "p_mw",
-                    "before": sign * controls.present[control],
+                    "before": sign * variables.present[control],
                     "value": sign * values[best] + 0.0,
                     "violation_removed_percent": 100 * (1 - left[best] / now),
                 }

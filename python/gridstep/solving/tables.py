@@ -9,35 +9,42 @@ from gridstep.controls.rows import UNITS
 from gridstep.grid.state import FEED_IN_SIGN
 from gridstep.grid.watchlist import Watchlist
 from gridstep.model.arrays import Floats
-from gridstep.solving.causes import Cause
+from gridstep.solving.causes import Cause, limits_reached
 from gridstep.solving.contingencies import Screening
 from gridstep.solving.optimiser import Optimiser, Run
 
 Row = tuple[Any, ...]
 
+_MOVED = 1e-6
+
 
 def _limit_row(watchlist: Watchlist, entry: int, value: float, is_upper: bool, outage: str | None) -> Row:
-    quantity = "vm_pu" if watchlist.is_bus[entry] else "loading_percent"
     limit = (watchlist.upper if is_upper else watchlist.lower)[entry]
-    element, index = watchlist.element[entry], int(watchlist.index[entry])
+    element, index, quantity = (
+        watchlist.element[entry],
+        int(watchlist.index[entry]),
+        watchlist.quantity[entry],
+    )
     return element, index, quantity, float(value), float(limit), watchlist.name[entry], outage
+
+
+def broken_rows(watchlist: Watchlist, values: Floats) -> list[Row]:
+    """The limits that one power flow breaks, the furthest past its own first."""
+    excess = watchlist.excess(values)
+    broken = np.flatnonzero(excess > 1)
+    return [
+        _limit_row(watchlist, i, values[i], values[i] > watchlist.upper[i], None)
+        for i in broken[np.argsort(-excess[broken], kind="stable")].tolist()
+    ]
 
 
 def violation_rows(optimiser: Optimiser, values: Floats, screening: Screening) -> list[Row]:
     """The intact grid's violations, then each element's worst after an outage; the largest first in each."""
-    intact, contingencies = optimiser.model.watchlist, optimiser.contingencies
-    rows = []
-    for watchlist, found, excess, outages in (
-        (intact, values, intact.excess(values), np.full(len(values), -1)),
-        (contingencies.watchlist, screening.worst_value, screening.worst_excess, screening.worst_outage),
-    ):
-        violated = np.flatnonzero(excess > 1)
-        for i in violated[np.argsort(-excess[violated], kind="stable")].tolist():
-            rows.append(
-                _limit_row(
-                    watchlist, i, found[i], found[i] > watchlist.upper[i], contingencies.label(outages[i])
-                )
-            )
+    contingencies, rows = optimiser.contingencies, broken_rows(optimiser.model.watchlist, values)
+    watchlist, broken = contingencies.watchlist, np.flatnonzero(screening.worst_excess > 1)
+    for i in broken[np.argsort(-screening.worst_excess[broken], kind="stable")].tolist():
+        value, outage = screening.worst_value[i], contingencies.label(screening.worst_outage[i])
+        rows.append(_limit_row(watchlist, i, value, value > watchlist.upper[i], outage))
     return rows
 
 
@@ -49,49 +56,49 @@ def _cause_row(optimiser: Optimiser, cause: Cause) -> Row:
 
 
 def binding_rows(optimiser: Optimiser, run: Run, causes: Mapping[int, Cause]) -> list[Row]:
-    controls = run.problem.controls
-    moved_mw = np.abs(run.after.setting - controls.present) * (controls.feeds_in | controls.consumes)
+    variables = run.problem.variables
+    curtailed_mw = np.maximum(variables.present - run.after.setting, 0.0) * variables.active
     totals: dict[Cause, float] = {}
     for control, cause in causes.items():
-        totals[cause] = totals.get(cause, 0.0) + float(moved_mw[control])
+        totals[cause] = totals.get(cause, 0.0) + float(curtailed_mw[control])
+    if run.outcome and run.problem.formulation.reading_costs is not None:
+        known = {cause[:3] for cause in totals}
+        totals |= {cause: 0.0 for cause in limits_reached(optimiser, run) if cause[:3] not in known}
     return [
         (*_cause_row(optimiser, cause), mw) for cause, mw in sorted(totals.items(), key=lambda item: -item[1])
     ]
 
 
 def setpoint_columns(
-    optimiser: Optimiser, columns: dict[str, Floats], causes: Mapping[int, Cause]
+    optimiser: Optimiser, run: Run, columns: dict[str, Floats], causes: Mapping[int, Cause]
 ) -> dict[str, Any]:
-    model = optimiser.model
-    reasons: dict[int, str] = {}
+    model, variables, formulation = optimiser.model, run.problem.variables, run.problem.formulation
+    # What no limit explains has moved for the objective or for a coupling.
+    otherwise = "costs" if model.dispatched else "losses" if formulation.reading_costs else None
+    reasons = {
+        control: "balance" if formulation.couplings and variables.active[control] else otherwise
+        for control in np.flatnonzero(np.abs(run.after.setting - variables.present) > _MOVED).tolist()
+    }
     for control, cause in sorted(causes.items(), reverse=True):  # a unit's active power has the last word
         element, index, quantity, _, _, _, outage = _cause_row(optimiser, cause)
         text = f"{element} {index} {'max' if cause.is_upper else 'min'}_{quantity}"
         reasons[model.control_of[model.owners[control]]] = f"{text} without {outage}" if outage else text
-    curtailed_mw = np.nan_to_num(columns["curtailed_mw"])
-    movement = curtailed_mw + np.nan_to_num(np.abs(columns["position"] - columns["position_before"]))
     return {
         "element": [row.element for row in model.rows],
         "index": [row.index for row in model.rows],
         "name": [row.name for row in model.rows],
         **columns,
-        "curtailed_mw": curtailed_mw,
-        "cost": movement * [row.price for row in model.rows],
         "because_of": [reasons.get(control) for control in model.control_of.tolist()],
     }
 
 
 def limit_columns(watchlist: Watchlist, before: Floats, after: Floats) -> dict[str, Any]:
-    return {
-        "element": watchlist.element,
-        "index": watchlist.index,
-        "name": watchlist.name,
-        "quantity": np.where(watchlist.is_bus, "vm_pu", "loading_percent"),
-        "before": before,
-        "value": after,
-        "min": np.where(watchlist.is_bus, watchlist.lower, np.nan),
-        "max": watchlist.upper,
-    }
+    """A side without a limit is NaN."""
+    lower, upper = (np.where(np.isinf(side), np.nan, side) for side in (watchlist.lower, watchlist.upper))
+    columns = {name: getattr(watchlist, name) for name in ("element", "index", "name", "quantity")}
+    columns |= {"before": before, "value": after, "min": lower, "max": upper}
+    limited = ~(np.isnan(lower) & np.isnan(upper))
+    return {name: column[limited] for name, column in columns.items()}
 
 
 def trace_rows(optimiser: Optimiser, run: Run) -> list[Row]:

@@ -3,35 +3,59 @@
 import math
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 
+from gridstep.controls.rows import ControlRow
+from gridstep.grid.convert import LOSSES_READING
 from gridstep.grid.internals import Net
 from gridstep.grid.state import State
 from gridstep.methods.options import Options
+from gridstep.model.network import Network
 from gridstep.result import Result, Status, TableData
 from gridstep.solving import tables
 from gridstep.solving.causes import find_causes
 from gridstep.solving.check import confirm, net_in
-from gridstep.solving.optimiser import Optimiser, Run
+from gridstep.solving.optimiser import Flows, Optimiser, Run
 from gridstep.solving.reasons import notes_on, why_infeasible
 from gridstep.solving.remedies import find_remedies
 
 
 def _costs_to_compare(optimiser: Optimiser, run: Run) -> tuple[float | None, float | None, float | None]:
     """The relaxed, the two-step and the unexplored cost."""
-    controls, outcome = run.problem.controls, run.outcome
+    problem, outcome = run.problem, run.outcome
     if outcome is None:
         return (None, None, None) if run.error else (0.0, 0.0, None)
-    best, relaxed, rounded = (
-        float(controls.cost(d.setting)) for d in (outcome.best, outcome.relaxed, outcome.rounded)
-    )
+    best, relaxed, rounded = map(problem.cost, (outcome.best, outcome.relaxed, outcome.rounded))
     # Rounding has met only the outages in the problem, and may break at others.
     rounding_holds = outcome.rounded.feasible and (
         not len(optimiser.contingencies) or optimiser.clear(optimiser.flows(outcome.rounded.setting))
     )
     unexplored = None
     if outcome.open_objective is not None and optimiser.clear(run.after):
-        unexplored = max(best - (outcome.best.objective - outcome.open_objective) * controls.cost_scale, 0.0)
+        unexplored = best - (outcome.best.objective - outcome.open_objective) * problem.formulation.cost_scale
+        unexplored = max(unexplored, 0.0) if problem.objective.movement_only else unexplored
     return relaxed if run.relaxation_feasible else None, rounded if rounding_holds else None, unexplored
+
+
+def _losses_mw(network: Network, flows: Flows) -> float | None:
+    losses_mw = float(flows.quantities[network.blocks.readings][LOSSES_READING]) * network.base_mva
+    return None if math.isnan(losses_mw) else losses_mw
+
+
+def _is_priced(run: Run, rows: Sequence[ControlRow]) -> bool:
+    """Whether the cost is anything but the MW curtailed."""
+    variables = run.problem.variables
+    may_rise = any(row.price_up is not None for row in rows)
+    return (
+        may_rise
+        or run.problem.formulation.reading_costs is not None
+        or bool((variables.price != variables.active).any())
+    )
+
+
+def _solvers(optimiser: Optimiser, run: Run) -> str | None:
+    through = "JuMP" if optimiser.engine_name == "julia" else "casadi"
+    return " and ".join(sorted(run.problem.relaxed_by)).replace("Ipopt", f"Ipopt through {through}") or None
 
 
 def solve_state(
@@ -50,8 +74,11 @@ def solve_state(
     run = optimiser.run(
         state, options, started + (math.inf if options.time_limit is None else options.time_limit)
     )
-    controls, after, error = run.problem.controls, run.after, run.error
-    columns, changes = model.setpoints(state, after.setting, after.quantities)
+    if unit := model.runaway(run.after.setting):
+        error: str | None = f"the cost has no floor, since it goes on falling with {unit}, which has no limit"
+        run = replace(run, after=run.before, outcome=None, error=error)
+    variables, after, error = run.problem.variables, run.after, run.error
+    columns, changes = model.setpoints(state, after.setting, after.quantities, run.before.quantities)
     before, values = model.watchlist.values(run.before.quantities), model.watchlist.values(after.quantities)
     if check and not error:
         values, error = confirm(optimiser, run, net_in(model, state) if net is None else net, changes)
@@ -60,9 +87,13 @@ def solve_state(
     status: Status
     if error:
         status, message = "failed", f"No answer: {error}."
-    elif not optimiser.clear(after):
+    elif not optimiser.clear(after) or run.imbalance_mw:
         status, message = "infeasible", why_infeasible(optimiser, run, options.method, violations)
-    elif run.outcome:
+    elif model.dispatched:
+        status, message = "solved", "The dispatch keeps every limit."
+    elif run.outcome and optimiser.clear(run.before) and (after.setting != run.before.setting).any():
+        status, message = "solved", "The set points lower the cost, and keep every limit."
+    elif not optimiser.clear(run.before):
         status, message = "solved", "The set points clear the grid."
     else:
         status, message = "uncongested", "Every limit holds already."
@@ -70,7 +101,7 @@ def solve_state(
     causes = find_causes(optimiser, run) if run.outcome else {}
     outages = tables.outage_rows(optimiser, run, after.screening, causes)
     data: dict[str, TableData] = {
-        "setpoints": tables.setpoint_columns(optimiser, columns, causes),
+        "setpoints": tables.setpoint_columns(optimiser, run, columns, causes),
         "violations": violations,
         "violations_before": tables.violation_rows(optimiser, before, run.before.screening),
         "binding": tables.binding_rows(optimiser, run, causes),
@@ -85,14 +116,22 @@ def solve_state(
     if options.lower_bound and status != "failed":
         from gridstep.bounds.prove import lower_bound
 
-        proven, remarks = lower_bound(optimiser, run, status != "infeasible", options.gap)
+        known = None if status == "infeasible" else float(variables.cost(after.setting))
+        proven, remarks = lower_bound(run.problem.formulation, known, options.gap, run.problem.deadline)
         notes += remarks
+    losses_before_mw, losses_mw = (_losses_mw(model.network, flows) for flows in (run.before, after))
     return Result(
         status=status,
         message=message,
-        curtailed_mw=controls.curtailed_mw(after.setting),
-        cost=float(controls.cost(after.setting)),
-        priced=bool((controls.price != (controls.feeds_in | controls.consumes)).any()),
+        curtailed_mw=variables.curtailed_mw(after.setting),
+        raised_mw=variables.raised_mw(after.setting),
+        losses_mw=losses_mw,
+        losses_before_mw=losses_before_mw,
+        cost=float(columns["cost"].sum()) + options.loss_price * (losses_mw or 0.0),
+        priced=_is_priced(run, model.rows),
+        balanced=bool(options.balanced),
+        loss_price=float(options.loss_price),
+        generator_costs=model.dispatched is not None,
         relaxed_cost=relaxed_cost,
         two_step_cost=two_step_cost,
         unexplored_cost=unexplored_cost,
@@ -100,10 +139,11 @@ def solve_state(
         relaxation_feasible=None if run.error else status != "infeasible" or run.relaxation_feasible,
         timed_out=run.problem.timed_out,
         checked=check and not run.error,
-        method=options.method,
+        method="opf" if model.dispatched and not variables.candidates.stepwise.any() else options.method,
+        relaxed_by=_solvers(optimiser, run),
         engine=optimiser.engine_name,
         seconds=time.monotonic() - started,
         notes=tuple(notes),
         _tables=data,
-        _changes=changes,
+        _changes=[] if run.error else changes,
     )

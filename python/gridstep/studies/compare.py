@@ -8,10 +8,10 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from gridstep.costs.check import in_words
 from gridstep.engines.julia.calls import call, include
 from gridstep.errors import EngineError
 from gridstep.export.case import Case, Solution
+from gridstep.solving.reasons import in_words
 
 FORMULATIONS = {
     "ACP": "exact, polar",
@@ -64,5 +64,6 @@ def _solve(case: Case, file: Path, formulation: str) -> Comparison:
     violations = case.check(solution)
     if violations is None:
         return Comparison(*names, "optimal", objective, seconds, False, "runpp does not converge")
-    reason = in_words(violations) if violations else None
+    more = f", and {len(violations) - 1} more" if len(violations) > 1 else ""
+    reason = in_words(violations[0]) + more if violations else None
     return Comparison(*names, "optimal", objective, seconds, not violations, reason)

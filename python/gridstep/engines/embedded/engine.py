@@ -12,8 +12,10 @@ from gridstep.engines.embedded.layout import Layout, after, lay_out
 from gridstep.engines.embedded.sensitivities import find_gradient
 from gridstep.engines.protocol import Linearisation, Optimum
 from gridstep.model.arrays import Complexes, Floats
-from gridstep.model.controls import Candidates, Objective
+from gridstep.model.formulation import Couplings
 from gridstep.model.network import Network, OperatingPoint, Outage, Wiring
+from gridstep.model.objective import Objective
+from gridstep.model.variables import Candidates
 
 if TYPE_CHECKING:
     from gridstep.engines.embedded.nlp import Nlp
@@ -36,7 +38,7 @@ class EmbeddedEngine:
         self._chunk = new_chunk(self._layout)
         self._lu = np.zeros((len(self._layout.y), 4))
         self._starts = np.array([network.v_start, network.v_start])
-        self._quantity_count = network.bus_count + 2 * network.branch_count
+        self._quantity_count = network.blocks.count
 
     @cached_property
     def _nlp(self) -> "Nlp":
@@ -46,13 +48,18 @@ class EmbeddedEngine:
 
     def load(self, point: OperatingPoint) -> None:
         self._point, self._points = point, _batch(point)
-        self._starts[0] = self._starts[1]
+        self._starts[:] = self._network.v_start
 
-    def relax(self, candidates: Candidates, objective: Objective, start: Floats) -> Optimum:
+    def relax(
+        self, candidates: Candidates, objective: Objective, start: Floats, couplings: Couplings | None = None
+    ) -> Optimum:
         start = np.clip(start, candidates.lower, candidates.upper)
-        voltages = self.voltages(start) if objective.polynomial is None else None
-        v_start = self._network.v_start if voltages is None else voltages
-        return self._nlp.solve(self._point, candidates, objective, start, v_start)
+        voltages = self.voltages(start)
+        v_start = self._starts[1] if voltages is None else voltages
+        optimum = self._nlp.solve(self._point, candidates, objective, couplings, start, v_start)
+        if optimum.status == "optimal":
+            self._starts[:] = optimum.voltages
+        return optimum
 
     def power_flows(self, settings: Floats, points: OperatingPoint | None = None) -> Floats:
         return self._flows(self._layout, self._points if points is None else _batch(points), settings)

@@ -93,7 +93,7 @@ def set_lanes(
     """Put the injections and admittances of `settings[first:first + width]` into the lanes."""
     feed_in, generation, v_set, y = chunk.feed_in, chunk.generation, chunk.v_set, chunk.y
     injections, laws, variables = layout.injections, layout.laws, layout.variables
-    starts, pieces = layout.curve_starts, layout.pieces
+    starts, pieces, voltages = layout.curve_starts, layout.pieces, layout.voltages
     demand, generated, held, gain = points
     for lane in range(width):
         column = first + lane
@@ -102,6 +102,10 @@ def set_lanes(
             feed_in[i, 0, lane], feed_in[i, 1, lane] = -demand[point, i].real, -demand[point, i].imag
             generation[i, 0, lane], generation[i, 1, lane] = generated[point, i], 0.0
             v_set[i, 0, lane], v_set[i, 1, lane] = held[point, i].real, held[point, i].imag
+        for row in range(len(voltages)):
+            i = voltages[row, 0]
+            factor = settings[column, voltages[row, 1]] / abs(held[point, i])
+            v_set[i, 0, lane], v_set[i, 1, lane] = factor * held[point, i].real, factor * held[point, i].imag
         for term in range(len(injections)):
             i, power = injections[term, 0], gain[point, term] * settings[column, injections[term, 1]]
             if injections[term, 2]:
@@ -120,7 +124,7 @@ def set_lanes(
 
 
 @compiled
-def _find_currents(layout: Layout, chunk: Chunk, width: int) -> None:
+def find_currents(layout: Layout, chunk: Chunk, width: int) -> None:
     v, current, y, variables = chunk.v, chunk.current, layout.y, layout.variables
     row, column, y_variable = layout.pattern.row, layout.pattern.column, chunk.y
     current.fill(0.0)
@@ -137,7 +141,7 @@ def _find_currents(layout: Layout, chunk: Chunk, width: int) -> None:
 
 
 @compiled
-def _find_injections(layout: Layout, chunk: Chunk, width: int, power: Floats) -> None:
+def find_injections(layout: Layout, chunk: Chunk, width: int, power: Floats) -> None:
     v, slope, feed_in, generation = chunk.v, chunk.slope, chunk.feed_in, chunk.generation
     laws, shares, plain = layout.laws, layout.zip_shares, layout.plain
     flat, fed, generated = power.reshape(-1), feed_in.reshape(-1), generation.reshape(-1)
@@ -165,8 +169,8 @@ def _find_injections(layout: Layout, chunk: Chunk, width: int, power: Floats) ->
 def find_mismatch(layout: Layout, chunk: Chunk, width: int) -> None:
     v, current, out, power, v_set = chunk.v, chunk.current, chunk.mismatch, chunk.step, chunk.v_set
     bus_kind = layout.bus_kind
-    _find_currents(layout, chunk, width)
-    _find_injections(layout, chunk, width, power)
+    find_currents(layout, chunk, width)
+    find_injections(layout, chunk, width, power)
     for i in range(len(v)):
         for lane in range(width):
             e, f, p, q = v[i, 0, lane], v[i, 1, lane], power[i, 0, lane], power[i, 1, lane]

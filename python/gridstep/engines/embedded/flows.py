@@ -12,6 +12,7 @@ from gridstep.engines.embedded.equations import (
 )
 from gridstep.engines.embedded.lanes import LANES
 from gridstep.engines.embedded.layout import Layout
+from gridstep.engines.embedded.readings import find_readings
 from gridstep.engines.embedded.sparse import factorise, solve
 from gridstep.model.arrays import Bools, Complexes, Floats
 from gridstep.model.network import OperatingPoint
@@ -84,6 +85,7 @@ def single_flow(
     for attempt in range(2):
         if _newton(layout, chunk, starts[attempt], lu):
             find_quantities(layout, chunk, 1, out, column)
+            find_readings(layout, chunk, 1, out, column)
             v, sound = chunk.v, True
             for i in range(len(v)):
                 start = starts[1, i]
@@ -146,6 +148,7 @@ def batch_flows(
         set_lanes(layout, chunk, points, settings, first, width)
         _chord(layout, chunk, width, anchor, lu, solved)
         find_quantities(layout, chunk, width, out, first)
+        find_readings(layout, chunk, width, out, first)
         for lane in range(width):
             if not solved[lane]:
                 single_flow(layout, chunk, points, settings, first + lane, own_starts, own_lu, out)

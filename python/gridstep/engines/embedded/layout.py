@@ -32,6 +32,8 @@ class Layout(NamedTuple):
     per_rating: Floats
     injections: Ints
     laws: Ints
+    voltages: Ints
+    meters: Ints
     curve_starts: Ints
     pieces: Floats
 
@@ -70,6 +72,8 @@ def lay_out(network: Network, wiring: Wiring) -> Layout:
         per_rating=np.ascontiguousarray(1 / network.rating),
         injections=np.ascontiguousarray(wiring.injections),
         laws=np.ascontiguousarray(wiring.laws),
+        voltages=np.ascontiguousarray(wiring.voltages),
+        meters=np.ascontiguousarray(network.meters),
         curve_starts=curve_starts,
         pieces=pieces,
     )
@@ -83,4 +87,6 @@ def after(layout: Layout, outage: Outage) -> Layout:
         if first >= 0:
             variables[first : first + 4, CURVE] = -1
     bus_kind[outage.dead_buses] = SLACK
-    return layout._replace(y=y, variables=variables, bus_kind=bus_kind)
+    admittance = layout.admittance.copy()
+    admittance[outage.branches] = 0
+    return layout._replace(y=y, variables=variables, bus_kind=bus_kind, admittance=admittance)

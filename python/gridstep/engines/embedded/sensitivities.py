@@ -16,41 +16,59 @@ from gridstep.engines.embedded.layout import (
     TO,
     Layout,
 )
+from gridstep.engines.embedded.readings import find_reading_gradients, loss_slopes
 from gridstep.engines.embedded.sparse import solve
 from gridstep.model.arrays import Complexes, Floats
-from gridstep.model.network import PV, SLACK
+from gridstep.model.network import PQ, PV, SLACK
 
 
 @compiled
-def _add(right: Floats, kind: int, bus: int, lane: int, v: complex, change: complex) -> None:
-    """Enter a change of a bus's current mismatch into the equations that its kind has."""
-    if 0 <= lane < LANES and kind != SLACK:
-        right[bus, 0, lane] -= v.real * change.real + v.imag * change.imag if kind == PV else change.real
-        right[bus, 1, lane] -= 0.0 if kind == PV else change.imag
+def _add(right: Floats, direct: Floats, kind: int, bus: int, lane: int, v: complex, change: complex) -> None:
+    """Enter a change of a bus's current mismatch into `direct`, and into the equations that its kind has."""
+    if 0 <= lane < LANES:
+        direct[bus, 0, lane] += change.real
+        direct[bus, 1, lane] += change.imag
+        if kind != SLACK:
+            right[bus, 0, lane] -= v.real * change.real + v.imag * change.imag if kind == PV else change.real
+            right[bus, 1, lane] -= 0.0 if kind == PV else change.imag
 
 
 @compiled
 def _set_right_sides(
-    layout: Layout, right: Floats, first: int, v: Complexes, setting: Floats, gain: Complexes, dy: Complexes
+    layout: Layout,
+    right: Floats,
+    direct: Floats,
+    first: int,
+    v: Complexes,
+    setting: Floats,
+    gain: Complexes,
+    dy: Complexes,
 ) -> None:
     injections, laws, variables, kind = layout.injections, layout.laws, layout.variables, layout.bus_kind
-    shares = layout.zip_shares
+    shares, voltages = layout.zip_shares, layout.voltages
     right.fill(0.0)
+    direct.fill(0.0)
     for term in range(len(injections)):
         i, power = injections[term, 0], gain[term]
         if injections[term, 2]:
             for_p, for_q = zip_factors(shares, i, abs(v[i]))
             power = complex(power.real * for_p, power.imag * for_q)
-        _add(right, kind[i], i, injections[term, 1] - first, v[i], -(power / v[i]).conjugate())
+        _add(right, direct, kind[i], i, injections[term, 1] - first, v[i], -(power / v[i]).conjugate())
     for law in range(len(laws)):
         i, control = laws[law, 0], laws[law, 1]
         if control >= 0:
             slope = curve_at(layout.curve_starts, layout.pieces, laws[law, 2], setting[control])[1]
             power = 1j * slope * zip_factors(shares, i, abs(v[i]))[1]
-            _add(right, kind[i], i, control - first, v[i], -(power / v[i]).conjugate())
+            _add(right, direct, kind[i], i, control - first, v[i], -(power / v[i]).conjugate())
     for entry in range(len(variables)):
         i, j = variables[entry, ROW], variables[entry, COLUMN]
-        _add(right, kind[i], i, variables[entry, CONTROL] - first, v[i], dy[entry] * v[j])
+        _add(right, direct, kind[i], i, variables[entry, CONTROL] - first, v[i], dy[entry] * v[j])
+    for row in range(len(voltages)):
+        i, lane = voltages[row, 0], voltages[row, 1] - first
+        if 0 <= lane < LANES and kind[i] != PQ:
+            along = v[i] / abs(v[i]) if kind[i] == SLACK else 1j
+            right[i, 0, lane] += along.real
+            right[i, 1, lane] += along.imag
 
 
 @compiled
@@ -74,14 +92,17 @@ def find_gradient(
         x = setting[variables[entry, CONTROL]]
         dy[entry] = admittance_at(layout.curve_starts, layout.pieces, variables[entry, CURVE], x)[1]
 
+    by_voltage_at = loss_slopes(layout, y_variable, v)
+    direct_change = chunk.generation  # the flow is solved, so it is free
     for first in range(0, len(setting), LANES):
         width = min(LANES, len(setting) - first)
-        _set_right_sides(layout, chunk.mismatch, first, v, setting, gain, dy)
+        _set_right_sides(layout, chunk.mismatch, direct_change, first, v, setting, gain, dy)
         solve(layout.pattern, lu, chunk.mismatch, dv)
         for i in range(n):
             e, f = v[i].real / quantities[i], v[i].imag / quantities[i]
             for lane in range(width):
                 out[i, first + lane] = e * dv[i, 0, lane] + f * dv[i, 1, lane]
+        find_reading_gradients(layout, chunk, v, dy, by_voltage_at, direct_change, first, width, out)
         for k in range(m):
             i, j, variable = branches[k, FROM], branches[k, TO], branches[k, FIRST_VARIABLE]
             for end in range(2):

@@ -9,9 +9,9 @@ from gridstep.engines.julia.calls import Kept
 from gridstep.engines.julia.ipopt import IpoptModels
 from gridstep.engines.protocol import Linearisation, Optimum
 from gridstep.model.arrays import Complexes, Floats
-from gridstep.model.controls import Candidates, Objective
 from gridstep.model.network import ANGLE, Network, OperatingPoint, Outage, Wiring
 from gridstep.model.stacking import origins, stack, stack_point
+from gridstep.model.variables import Candidates, Objective
 
 _VAIN_RESCUES = 3
 """Ipopt gets the flows that Newton loses until it has failed on this many since the last `load`.

@@ -9,9 +9,9 @@ from gridstep.engines.julia.arrays import floats, integers
 from gridstep.engines.julia.calls import Kept, include
 from gridstep.engines.protocol import Optimum
 from gridstep.model.arrays import Complexes, Floats
-from gridstep.model.controls import Candidates, Objective
 from gridstep.model.network import Network, OperatingPoint, Wiring
 from gridstep.model.powermodels import to_powermodels
+from gridstep.model.variables import Candidates, Objective
 from gridstep_bridge.arguments import Argument
 
 _CONVERGED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Feasible_Point_Found")

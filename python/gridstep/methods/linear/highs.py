@@ -24,6 +24,10 @@ _COST_SCALE = 1e3
 _STATUS = highspy.HighsModelStatus
 
 
+def _all_equal(widths: Floats) -> bool:
+    return np.allclose(widths, widths[0], rtol=1e-9, atol=0)
+
+
 class _Columns:
     """z = origin + to_z @ columns, where each column is a stretch of one control away from z = 0.
 
@@ -33,22 +37,33 @@ class _Columns:
 
     def __init__(self, model: LinearModel, lp: Lp) -> None:
         self.origin = np.clip(0.0, lp.lower, lp.upper)
-        stretches: list[tuple[int, float, float, bool]] = []  # control, z per unit, most units, is whole
+        stretches: list[tuple[int, float, float, float, bool]] = []  # variable, z, cost, most, is whole
         self.ordered: list[tuple[int, int]] = []
         for k, count in enumerate(model.counts.tolist()):
             ends = model.levels[k, :count] if count else np.array([lp.lower[k], lp.upper[k]])
+            # Steps up and down must not add up to a value between two levels, so uneven ones only go up.
+            inside = count and ends[0] < 0 < ends[-1]
+            one_way = inside and not (0 in ends and _all_equal(np.diff(ends)))
+            self.origin[k] = ends[0] if one_way else self.origin[k]
             for side in (ends[ends > self.origin[k]], ends[ends < self.origin[k]][::-1]):
-                widths = np.diff(side, prepend=self.origin[k])
-                if len(widths) and np.allclose(widths, widths[0], rtol=1e-9, atol=0):
-                    stretches.append((k, widths[0], len(widths), count > 0))
+                points = np.append(self.origin[k], side)
+                widths, costs = (
+                    np.diff(points),
+                    np.diff(points * np.where(points > 0, lp.rise[k], lp.fall[k])),
+                )
+                if len(widths) and not one_way and _all_equal(widths):
+                    stretches.append((k, widths[0], costs[0], len(widths), count > 0))
                 else:
                     self.ordered += [
                         (len(stretches) + i, len(stretches) + i + 1) for i in range(len(widths) - 1)
                     ]
-                    stretches += [(k, width, 1, True) for width in widths]
-        control, width, self.upper, self.whole = (np.array(part) for part in zip(*stretches, strict=True))
+                    stretches += [
+                        (k, width, cost, 1, True) for width, cost in zip(widths, costs, strict=True)
+                    ]
+        control, width, self.cost, self.upper, self.whole = (
+            np.array(part) for part in zip(*stretches, strict=True)
+        )
         self.to_z = sparse.csr_array((width, (control, np.arange(len(width)))), (len(lp.z), len(width)))
-        self.cost = lp.weight[control] * np.abs(width)
 
 
 def _milp(columns: _Columns, lp: Lp, limits: Ints) -> Any:
@@ -63,7 +78,7 @@ def _milp(columns: _Columns, lp: Lp, limits: Ints) -> Any:
     milp = highspy.HighsLp()
     milp.num_row_, milp.num_col_ = matrix.shape
     milp.col_cost_ = _COST_SCALE * np.append(columns.cost, lp.penalty[limits[:slacks]])
-    milp.offset_ = _COST_SCALE * lp.weight @ np.abs(columns.origin)
+    milp.offset_ = _COST_SCALE * columns.origin @ np.where(columns.origin > 0, lp.rise, lp.fall)
     milp.col_lower_, milp.col_upper_ = np.zeros(count + slacks), np.append(columns.upper, [np.inf] * slacks)
     milp.integrality_ = [highspy.HighsVarType(int(whole)) for whole in [*columns.whole, *[False] * slacks]]
     milp.row_lower_ = np.full(matrix.shape[0], -np.inf)

@@ -9,8 +9,8 @@ from gridstep.methods.linear.rows import Rows, find_rows
 from gridstep.methods.linear.simplex import WATCHED, Lp, new_lp
 from gridstep.methods.problem import Problem
 from gridstep.model.arrays import Floats, Ints
-from gridstep.model.controls import Candidates
 from gridstep.model.limits import TOLERANCE
+from gridstep.model.variables import Candidates
 
 _CUTS_PER_POINT = 20
 
@@ -31,7 +31,10 @@ class LinearModel:
         known: set[int],
     ) -> None:
         self.problem, self.candidates, self._known = problem, candidates, known
-        parts = [find_rows(problem.frame, *point, candidates.lower, candidates.upper), *cuts]
+        self.frame = frame = problem.frame_at(point)
+        shift = (frame.rest - problem.frame.rest) / frame.span
+        parts = [find_rows(frame, *point, candidates.lower, candidates.upper)]
+        parts += [cut._replace(b=cut.b - cut.a @ shift) for cut in cuts]
         self.rows = Rows(*map(np.concatenate, zip(*parts, strict=True))) if cuts else parts[0]
         self._levels = np.sort(candidates.levels, axis=1)  # NaN sorts last
         self.levels = np.ascontiguousarray(self.scaled(self._levels.T).T)
@@ -46,21 +49,21 @@ class LinearModel:
         self._known.update(self.rows.quantity[limits].tolist())
 
     def scaled(self, settings: Floats) -> Floats:
-        return (settings - self.problem.frame.rest) / self.problem.frame.span
+        return (settings - self.frame.rest) / self.frame.span
 
     def settings(self, z: Floats) -> Floats:
         """The settings for a batch of solutions, each stepwise control exactly on its level."""
-        frame, candidates = self.problem.frame, self.candidates
+        frame, candidates = self.frame, self.candidates
         x = np.clip(frame.rest + z * frame.span, candidates.lower, candidates.upper)
         slots = ((self._levels[:, :-1] + self._levels[:, 1:]) / 2 < x[:, :, None]).sum(axis=2)
         return np.where(candidates.stepwise, self._levels[np.arange(len(self.counts)), slots], x)
 
     def lp(self, overshoot: Floats, *, elastic: bool) -> Lp:
         """The relaxation, each limit moved out by its overshoot. Elastic limits may break, at a price."""
-        frame, candidates, rows = self.problem.frame, self.candidates, self.rows
+        frame, candidates, rows = self.frame, self.candidates, self.rows
         penalty = rows.length * (self.problem.penalty if elastic else np.inf)
         box = self.scaled(candidates.lower), self.scaled(candidates.upper)
-        return new_lp(rows.a, rows.b + overshoot, penalty, frame.weight, *box)
+        return new_lp(rows.a, rows.b + overshoot, penalty, frame.rise, frame.fall, *box)
 
     def pessimism(self, settings: Floats, quantities: Floats) -> Floats:
         """[setting, row]: how much nearer the limit the model puts a setting than its flow does."""
@@ -71,7 +74,7 @@ class LinearModel:
 
 
 def cuts_at(problem: Problem, point: Linearisation) -> Rows:
-    candidates = problem.controls.candidates
+    candidates = problem.variables.candidates
     rows = find_rows(problem.frame, *point, candidates.lower, candidates.upper)
     excess = problem.limits.excess(point.quantities)[rows.quantity]
     broken = np.flatnonzero(

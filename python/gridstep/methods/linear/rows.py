@@ -16,8 +16,11 @@ class Frame(NamedTuple):
 
     rest: Floats
     span: Floats
-    weight: Floats
-    """Per unit of z."""
+    rise: Floats
+    fall: Floats
+    """The objective's slopes in z, above 0 and below it."""
+    offset: float
+    """The objective at z = 0."""
     lower: Floats
     upper: Floats
     excess_weight: Floats
@@ -89,7 +92,13 @@ def best_step(
     rest, span, n = frame.rest, frame.span, len(setting)
     rows = find_rows(frame, setting, quantities, gradient, lower, upper)
     lp = new_lp(
-        rows.a, rows.b, penalty * rows.length, frame.weight, (lower - rest) / span, (upper - rest) / span
+        rows.a,
+        rows.b,
+        penalty * rows.length,
+        frame.rise,
+        frame.fall,
+        (lower - rest) / span,
+        (upper - rest) / span,
     )
     saving = 0.0 if solve(lp) == OPTIMAL else np.nan
     target, was, relief = np.empty(n), (setting - rest) / span, 0.0
@@ -102,7 +111,8 @@ def best_step(
             if z >= lp.upper[k] - 1e-12
             else rest[k] + z * span[k]
         )
-        saving += frame.weight[k] * (abs(was[k]) - abs(z))
+        saving += frame.rise[k] * (max(was[k], 0.0) - max(z, 0.0))
+        saving += frame.fall[k] * (min(was[k], 0.0) - min(z, 0.0))
     for r in range(len(rows.b)):
         before = after = -rows.b[r]
         for k in range(n):
@@ -127,7 +137,9 @@ def corrected(
     `lower` and `upper` hold a box for each setting.
     """
     rest, span, n = frame.rest, frame.span, settings.shape[1]
-    lp = new_lp(rows.a, rows.b.copy(), penalty * rows.length, frame.weight, np.zeros(n), np.zeros(n))
+    lp = new_lp(
+        rows.a, rows.b.copy(), penalty * rows.length, frame.rise, frame.fall, np.zeros(n), np.zeros(n)
+    )
     out, z = settings.copy(), np.zeros(n)
     for i in range(len(settings)):
         if np.isnan(quantities[i, 0]):

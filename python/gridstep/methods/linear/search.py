@@ -28,9 +28,10 @@ class Proposals(NamedTuple):
 def list_cheapest(model: LinearModel, lp: Lp, cutoff: float, wanted: int) -> Proposals:
     """By the compiled tree, which on some dozens of controls has ended before HiGHS has started."""
     node_limit = int(_WORK / (len(model.counts) + 20) ** 2)
-    listed = model.problem.controls.price > 0
+    variables = model.problem.variables
+    listed = (variables.price > 0) | (variables.price_up > 0) | (not model.problem.objective.movement_only)
     z, values, nodes = cheapest_combinations(
-        lp, model.levels, model.counts, listed, cutoff, wanted, node_limit
+        lp, model.levels, model.counts, listed, cutoff - model.frame.offset, wanted, node_limit
     )
     _log.debug("tree search: %d nodes, %d of %d solutions", nodes, len(z), wanted)
     large = nodes >= node_limit
@@ -41,5 +42,5 @@ def with_highs(model: LinearModel, lp: Lp, cutoff: float, listed: Proposals) -> 
     """Put the MILP's optimum, by HiGHS, ahead of what the tree has listed."""
     from gridstep.methods.linear.highs import solve_milp  # most solves never need it
 
-    z, ended = solve_milp(model, lp, cutoff)
+    z, ended = solve_milp(model, lp, cutoff - model.frame.offset)
     return Proposals(np.vstack([z, listed.z]), listed.complete or (ended and not len(z)), listed.large)

@@ -1,4 +1,6 @@
-"""A dual simplex for small dense problems: minimise Σ weight·|z| + Σ penalty·max(0, a·z − b) in a box.
+"""A dual simplex for small dense problems: minimise Σ cost(z) + Σ penalty·max(0, a·z − b) in a box.
+
+Each variable's cost has the slope `fall` below 0 and the slope `rise`, which is no less, above it.
 
 A solve here takes microseconds, where setting up a general solver takes a hundred times as long, and
 the methods need thousands. Every variable and every limit is a *row* with a convex, piecewise linear
@@ -31,7 +33,8 @@ class Lp(NamedTuple):
     b: Floats
     penalty: Floats
     """Infinite for a limit that must hold."""
-    weight: Floats
+    rise: Floats
+    fall: Floats
     lower: Floats
     upper: Floats
     z: Floats
@@ -60,7 +63,9 @@ def reset(lp: Lp) -> None:
 
 
 @compiled
-def new_lp(a: Floats, b: Floats, penalty: Floats, weight: Floats, lower: Floats, upper: Floats) -> Lp:
+def new_lp(
+    a: Floats, b: Floats, penalty: Floats, rise: Floats, fall: Floats, lower: Floats, upper: Floats
+) -> Lp:
     m, n = a.shape
     z, y, corner, alpha, inverse = np.zeros(n), np.zeros(n + m), np.zeros(n), np.zeros(n), np.zeros((n, n))
     basis, in_basis, counters = np.zeros(n, np.int64), np.zeros(n + m, np.bool_), np.zeros(2, np.int64)
@@ -68,7 +73,8 @@ def new_lp(a: Floats, b: Floats, penalty: Floats, weight: Floats, lower: Floats,
         a,
         b,
         penalty,
-        weight,
+        rise,
+        fall,
         lower,
         upper,
         z,
@@ -86,25 +92,25 @@ def new_lp(a: Floats, b: Floats, penalty: Floats, weight: Floats, lower: Floats,
 
 
 @compiled
-def slope_beyond(weight: float, lower: float, upper: float, at: float, direction: float) -> float:
-    """The slope of weight·|z| on [lower, upper], just past `at` in the given direction."""
+def slope_beyond(rise: float, fall: float, lower: float, upper: float, at: float, direction: float) -> float:
+    """The slope of a variable's cost on [lower, upper], just past `at` in the given direction."""
     if direction > 0:
-        return np.inf if at >= upper else weight if at >= 0 else -weight
-    return -np.inf if at <= lower else -weight if at <= 0 else weight
+        return np.inf if at >= upper else rise if at >= 0 else fall
+    return -np.inf if at <= lower else fall if at <= 0 else rise
 
 
 @compiled
 def _place_basis(lp: Lp) -> None:
     """Put each basic row on the corner that its multiplier belongs to, and find z."""
     z, y, basis, corner, inverse = lp.z, lp.y, lp.basis, lp.corner, lp.inverse
-    weight, lower, upper, b, n = lp.weight, lp.lower, lp.upper, lp.b, len(lp.z)
+    rise, fall, lower, upper, b, n = lp.rise, lp.fall, lp.lower, lp.upper, lp.b, len(lp.z)
     z.fill(0.0)
     for j in range(n):
         row = basis[j]
         if row >= n:
             corner[j] = b[row - n]
-        elif abs(y[row]) > weight[row]:
-            corner[j] = upper[row] if y[row] > 0 else lower[row]
+        elif y[row] > rise[row] or y[row] < fall[row]:
+            corner[j] = upper[row] if y[row] > rise[row] else lower[row]
         else:
             corner[j] = min(max(0.0, lower[row]), upper[row])
         if corner[j] != 0:
@@ -125,11 +131,13 @@ def _most_misplaced(lp: Lp) -> tuple[int, float, float]:
         lp.in_basis,
         lp.limits,
     )
+    rise, fall = lp.rise, lp.fall
     n, worst, end, past = len(z), -1, 0.0, _FEASIBILITY
     for k in range(n):
         if not in_basis[k]:
             middle = min(max(0.0, lower[k]), upper[k])
-            nearest = min(max(z[k], middle), upper[k]) if y[k] > 0 else min(max(z[k], lower[k]), middle)
+            start, stop = lower[k] if y[k] <= fall[k] else middle, upper[k] if y[k] >= rise[k] else middle
+            nearest = min(max(z[k], start), stop)
             if abs(z[k] - nearest) > abs(past):
                 worst, end, past = k, nearest, z[k] - nearest
     for watched in range(lp.counters[WATCHED]):
@@ -147,10 +155,10 @@ def _most_misplaced(lp: Lp) -> tuple[int, float, float]:
 def _advance(lp: Lp, row: int, end: float, past: float) -> bool:
     """Move the row's multiplier until it or a basic one meets a slope. False if none ever does."""
     a, z, y, basis, corner, inverse, alpha = lp.a, lp.z, lp.y, lp.basis, lp.corner, lp.inverse, lp.alpha
-    weight, lower, upper, penalty = lp.weight, lp.lower, lp.upper, lp.penalty
+    rise, fall, lower, upper, penalty = lp.rise, lp.fall, lp.lower, lp.upper, lp.penalty
     n, direction = len(z), 1.0 if past > 0 else -1.0
     if row < n:
-        slope = slope_beyond(weight[row], lower[row], upper[row], end, direction)
+        slope = slope_beyond(rise[row], fall[row], lower[row], upper[row], end, direction)
     else:
         slope = penalty[row - n] if direction > 0 else 0.0
     step, leaving = abs(slope - y[row]), -1
@@ -162,7 +170,7 @@ def _advance(lp: Lp, row: int, end: float, past: float) -> bool:
         if abs(total) > _PIVOT:
             other, way = basis[j], -direction * total
             if other < n:
-                met = slope_beyond(weight[other], lower[other], upper[other], corner[j], way)
+                met = slope_beyond(rise[other], fall[other], lower[other], upper[other], corner[j], way)
             else:
                 met = penalty[other - n] if way > 0 else 0.0
             ratio = max((met - y[other]) / way, 0.0)
@@ -239,10 +247,10 @@ def solve(lp: Lp) -> int:
 
 @compiled
 def value(lp: Lp) -> float:
-    a, z, y, weight, penalty, limits = lp.a, lp.z, lp.y, lp.weight, lp.penalty, lp.limits
+    a, z, y, rise, fall, penalty, limits = lp.a, lp.z, lp.y, lp.rise, lp.fall, lp.penalty, lp.limits
     total = 0.0
     for k in range(len(z)):
-        total += weight[k] * abs(z[k])
+        total += z[k] * (rise[k] if z[k] > 0 else fall[k])
     for watched in range(lp.counters[WATCHED]):
         r = limits[watched]
         if y[len(z) + r] == penalty[r]:

@@ -12,12 +12,13 @@ _ON_LEVEL = 1e-9
 @compiled
 def _drop_dear_levels(lp: Lp, levels: Floats, low: Ints, high: Ints, allowance: float) -> None:
     """Narrow each control to the levels that its multiplier says cost less than the allowance."""
-    basis, corner, y, weight, lower, upper = lp.basis, lp.corner, lp.y, lp.weight, lp.lower, lp.upper
+    basis, corner, y, lower, upper = lp.basis, lp.corner, lp.y, lp.lower, lp.upper
+    rise, fall = lp.rise, lp.fall
     for j in range(len(basis)):
         k, at = basis[j], corner[j]
         if k < len(basis) and low[k] < high[k]:
-            up = slope_beyond(weight[k], lower[k], upper[k], at, 1.0) - y[k]
-            down = slope_beyond(weight[k], lower[k], upper[k], at, -1.0) - y[k]
+            up = slope_beyond(rise[k], fall[k], lower[k], upper[k], at, 1.0) - y[k]
+            down = slope_beyond(rise[k], fall[k], lower[k], upper[k], at, -1.0) - y[k]
             while high[k] > low[k] and levels[k, high[k]] > at and up * (levels[k, high[k]] - at) > allowance:
                 high[k] -= 1
             while low[k] < high[k] and levels[k, low[k]] < at and down * (levels[k, low[k]] - at) > allowance:
@@ -66,6 +67,7 @@ def cheapest_combinations(
     origins, parents, losses = np.full((depth, 2), -1), np.zeros((depth, 2)), np.ones((n, 2, 2))
     for k in range(n):
         highs[0, k] = counts[k] - 1
+    parents[0, 0] = -np.inf
     z, lower, upper = lp.z, lp.lower, lp.upper
     pool, values = np.zeros((wanted, n)), np.zeros(wanted)
     found, dearest, top, nodes = 0, 0, 0, 0
@@ -114,5 +116,5 @@ def cheapest_combinations(
         values[place], found, top = bound, min(found + 1, wanted), top - 1
         if found == wanted:
             dearest = int(np.argmax(values))
-            cutoff = values[dearest] * (1 - 1e-12)
+            cutoff = values[dearest] - 1e-12 * abs(values[dearest])
     return pool[:found], values[:found], nodes

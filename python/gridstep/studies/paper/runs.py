@@ -58,7 +58,7 @@ def run_study(
         raw_two_step(optimiser, cases.state(time_steps[0]))
         for time_step in time_steps:
             state = cases.state(time_step)
-            levels = optimiser.model.controls(state).candidates.counts
+            levels = optimiser.model.variables(state).candidates.counts
             case = {
                 "time_step": time_step,
                 "stepwise": count,
@@ -103,9 +103,9 @@ def raw_two_step(optimiser: Optimiser, state: State) -> dict[str, Any]:
     a whole step. No method of gridstep does this; it is here to explain the paper's baseline.
     """
     started, model = time.monotonic(), optimiser.model
-    controls = model.controls(state)
-    problem = optimiser.problem(controls, model.point(state), ipopt=True)
-    optimum = problem.engine.relax(controls.candidates, controls.objective, controls.present)
+    problem = optimiser.pose(model.formulation(state), ipopt=True)
+    controls = problem.variables
+    optimum = problem.engine.relax(controls.candidates, problem.objective, controls.present)
     if optimum.status != "optimal":
         return {"status": optimum.status, "message": optimum.message}
     rounded = two_step(problem, Dispatch.unchecked(optimum.setting), "down", tolerance=0.0)

@@ -1,0 +1,72 @@
+"""How the commands that solve one instant hand over their result."""
+
+import json
+import logging
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import typer
+
+from gridstep.cli.options import check_output
+
+if TYPE_CHECKING:
+    from gridstep.result import Result
+
+_UNITS_SHOWN = 40
+
+
+@dataclass(frozen=True)
+class Delivery:
+    """Made before the work, so that what could not be written after it is refused at once."""
+
+    grid: str
+    time_step: int | None
+    controls: Path | None
+    as_json: bool
+    out: Path | None
+    report: Path | None
+    verbose: bool
+
+    def __post_init__(self) -> None:
+        check_output(self.out, ".csv", ".xlsx", inputs=(self.grid, self.controls))
+        check_output(self.report, ".html", ".htm", inputs=(self.grid, self.controls))
+        if self.verbose:
+            logger = logging.getLogger("gridstep")
+            logger.addHandler(logging.StreamHandler())
+            logger.setLevel(logging.DEBUG)
+
+    def hand_over(self, result: "Result", net: Any) -> NoReturn:
+        when = "" if self.time_step is None else f", time step {self.time_step}"
+        if self.as_json:
+            print(json.dumps(result.to_dict(), allow_nan=False))
+        elif result.generator_costs:
+            _print_dispatch(result)
+        else:
+            from gridstep.cli.summary import print_summary
+
+            print_summary(result, self.grid + when)
+        if self.out:
+            from gridstep.tables.writer import write_table
+
+            write_table(result.setpoints, self.out)
+        if self.report:
+            from gridstep.report import write_report
+
+            write_report(result, self.report, net=net, title=Path(self.grid).name + when)
+        raise typer.Exit(0 if result.status in ("solved", "uncongested") else 1)
+
+
+def _print_dispatch(result: "Result") -> None:
+    if result.status == "solved":
+        units = result.setpoints[["element", "index", "p_mw", "q_mvar", "vm_pu", "cost"]]
+        shown = units.loc[units["p_mw"].abs().nlargest(_UNITS_SHOWN).index].sort_index()
+        print(shown.to_string(index=False, na_rep="", float_format="{:z.4f}".format))
+        if len(shown) < len(units):
+            print(f"and {len(units) - len(shown)} smaller units, which --out and --json list")
+        print(f"\nCost: {result.cost:.2f}")
+    print(f"{result.status}: {result.message}")
+    checked = ", checked by pandapower.runpp" if result.checked else ""
+    print(f"{result.engine} engine, {result.seconds:.2f} s{checked}")
+    for note in result.notes:
+        print(f"Note: {note}")

@@ -1,0 +1,224 @@
+"""The limits that a net states, kind by kind, as the entries of a watchlist."""
+
+from collections.abc import Iterator, Sequence
+from numbers import Real
+from typing import NamedTuple
+
+import numpy as np
+
+from gridstep.errors import Fault, InputError
+from gridstep.grid.columns import names, numbers
+from gridstep.grid.internals import Internals, Net
+from gridstep.grid.ratings import ENDS, limits_power, loading_percent, rating_mva
+from gridstep.grid.state import Injections, read_state
+from gridstep.grid.watchlist import DEFAULTS, Entries, Watchlist
+from gridstep.model.arrays import Bools, Floats, Ints
+from gridstep.model.limits import (
+    ANGLE_TOLERANCE_DEGREE,
+    LOADING_TOLERANCE_PERCENT,
+    READING_TOLERANCE_PU,
+    VM_TOLERANCE_PU,
+)
+from gridstep.model.network import ANGLE, BUS_P, BUS_Q, Network
+
+_AFTER_AN_OUTAGE = {
+    "min_vm_pu": "min_vm_nminus1_pu",
+    "max_vm_pu": "max_vm_nminus1_pu",
+    "max_loading_percent": "max_loading_percent_nminus1",
+}
+"""The columns that `pandapower.contingency` reads."""
+
+HOLD_VOLTAGE = ("ext_grid", "gen")
+
+
+class SourceLimit(NamedTuple):
+    """Limits on what the sources that hold one bus's voltage feed in together, under the name of one."""
+
+    element: str
+    index: int  # type: ignore[assignment]
+    quantity: str
+    """`p_mw`, which counts the slacks alone, or `q_mvar`."""
+    lower: float
+    upper: float
+
+
+def exchange_limits(net: Net, injections: Injections) -> list[SourceLimit]:
+    """The slacks' limits on active power. A power flow settles only the sum of those at one bus."""
+    by_node: dict[int, SourceLimit] = {}
+    for element, is_slack in (("ext_grid", True), ("gen", injections.is_slack_gen)):
+        table, nodes = net[element], injections.nodes[element]
+        lower, upper = numbers(table, "min_p_mw", -np.inf), numbers(table, "max_p_mw", np.inf)
+        for row in np.flatnonzero((nodes >= 0) & is_slack).tolist():
+            if lower[row] > upper[row]:
+                message = f"{lower[row]:g} is above max_p_mw, {upper[row]:g}"
+                raise InputError(Fault(message, element=f"{element} {table.index[row]}", field="min_p_mw"))
+            first = by_node.get(nodes[row], SourceLimit(element, int(table.index[row]), "p_mw", 0.0, 0.0))
+            by_node[nodes[row]] = first._replace(
+                lower=first.lower + lower[row], upper=first.upper + upper[row]
+            )
+    return [limit for limit in by_node.values() if np.isfinite([limit.lower, limit.upper]).any()]
+
+
+def _is_whole(label: object) -> bool:
+    return isinstance(label, Real) and float(label).is_integer()
+
+
+class _Reader:
+    """Each public method yields the entries of one kind of limit, and adds the meters that they read."""
+
+    def __init__(self, net: Net, internals: Internals, injections: Injections, network: Network) -> None:
+        self._net, self._internals, self._injections, self._network = net, internals, injections, network
+        self.meters: list[Ints] = [network.meters]
+        self.assumed: list[str] = []
+
+    def _metered(self, kind: int, places: Ints) -> Ints:
+        first = self._network.blocks.readings.start + sum(map(len, self.meters))
+        self.meters.append(np.column_stack([np.full(len(places), kind), places, np.zeros_like(places)]))
+        return np.column_stack([first + np.arange(len(places))] * 3)
+
+    def _rows(self, element: str, chosen: Bools) -> tuple[Ints, list[str | None]]:
+        table = self._net[element]
+        if table.index.inferred_type != "integer" and not table.index.map(_is_whole).to_numpy(bool).all():
+            raise InputError(Fault("every index must be a whole number", element=element))
+        return table.index.to_numpy(np.int64)[chosen], np.array(names(table), object)[chosen].tolist()
+
+    def _limit(self, element: str, column: str, live: Bools) -> tuple[Floats, Floats]:
+        """In the intact grid and after an outage."""
+        table, default = self._net[element], DEFAULTS[column]
+        if missing := int(np.isnan(numbers(table, column))[live].sum()):
+            self.assumed.append(f"{column} = {default:g} for {missing} of {live.sum()} {element} rows")
+        limit = numbers(table, column, default)
+        return limit[live], numbers(table, _AFTER_AN_OUTAGE[column], limit)[live]
+
+    def voltages(self) -> Iterator[Entries]:
+        self._rows("bus", np.zeros(len(self._net.bus), bool))
+        nodes = self._internals.nodes(self._net.bus.index)
+        live = nodes >= 0
+        index, name = self._rows("bus", live)
+        (lower, lower_after), (upper, upper_after) = (
+            self._limit("bus", column, live) for column in ("min_vm_pu", "max_vm_pu")
+        )
+        yield Entries(
+            *("bus", "vm_pu", index, name, np.column_stack([nodes[live]] * 3)),
+            *(1.0, VM_TOLERANCE_PU, lower, upper),
+            lambda solved: solved.res_bus["vm_pu"].loc[index].to_numpy(),
+            lower_after,
+            upper_after,
+        )
+
+    def loadings(self, element: str, on_power: bool) -> Iterator[Entries]:
+        net, branches, ends = self._net, self._internals.branches[element], (ENDS[element] * 2)[:3]
+        first, count = self._network.blocks.loading.start, self._network.branch_count
+        quantities = np.column_stack([first + end * count + branches[:, winding] for _, winding, end in ends])
+        rated = np.column_stack(
+            [np.isfinite(rating_mva(net, element, side, on_power)) for side, _, _ in ends]
+        )
+        watched = rated & (branches[:, [winding for _, winding, _ in ends]] >= 0)
+        if element == "impedance":  # pandapower rates none, but a MATPOWER branch may be held as one
+            watched &= ~np.isnan(numbers(net.impedance, "max_loading_percent"))[:, None]
+        stand_in, live = quantities[np.arange(len(watched)), watched.argmax(axis=1)], watched.any(axis=1)
+        upper, upper_after = self._limit(element, "max_loading_percent", live)
+        if element == "line" and (unrated := int(((branches[:, 0] >= 0) & ~live).sum())):
+            self.assumed.append(f"no limit for {unrated} line rows without max_i_ka")
+        index, name = self._rows(element, live)
+        yield Entries(
+            *(
+                element,
+                "loading_percent",
+                index,
+                name,
+                np.where(watched, quantities, stand_in[:, None])[live],
+            ),
+            *(100.0, LOADING_TOLERANCE_PERCENT, -np.inf, upper),
+            lambda solved: loading_percent(solved, element, on_power)[live],
+            upper_after_outage=upper_after,
+        )
+
+    def angles(self, element: str) -> Iterator[Entries]:
+        """As MATPOWER cases state them. A branch that is dead, or open at one end, has none."""
+        table, internals = self._net[element], self._internals
+        if element == "trafo3w" or not {"min_angle_degree", "max_angle_degree"} & set(table.columns):
+            return
+        try:
+            lower, upper = (
+                numbers(table, "min_angle_degree", -np.inf),
+                numbers(table, "max_angle_degree", np.inf),
+            )
+        except (TypeError, ValueError) as error:
+            raise InputError(Fault(f"the angle limits must be numbers: {error}", element=element)) from error
+        if len(crossed := table.index[lower > upper]):
+            raise InputError(
+                Fault("is above max_angle_degree", element=f"{element} {index}", field="min_angle_degree")
+                for index in crossed
+            )
+        branches, buses = internals.branches[element][:, 0], [table[f"{e.side}_bus"] for e in ENDS[element]]
+        live = (branches >= 0) & ((lower > -180) | (upper < 180))
+        for own, nodes in zip(buses, (internals.from_bus, internals.to_bus), strict=True):
+            live[live] = nodes[branches[live]] == internals.nodes(own)[live]
+
+        def measure(solved: Net) -> Floats:
+            start, end = (solved.res_bus["va_degree"][own[live]].to_numpy() for own in buses)
+            in_service = solved[element]["in_service"].to_numpy(bool)[live]
+            return np.where(in_service, (start - end + 180) % 360 - 180, np.nan)
+
+        index, name = self._rows(element, live)
+        yield Entries(
+            *(element, "angle_degree", index, name, self._metered(ANGLE, branches[live])),
+            *(np.degrees(1.0), ANGLE_TOLERANCE_DEGREE, lower[live], upper[live], measure),
+        )
+
+    def sources(self, limits: Sequence[SourceLimit], element: str, quantity: str) -> Iterator[Entries]:
+        if not (
+            mine := [limit for limit in limits if (limit.element, limit.quantity) == (element, quantity)]
+        ):
+            return
+        table, base_mva = self._net[element], self._network.base_mva
+        rows = table.index.get_indexer([limit.index for limit in mine])
+        nodes, name = self._injections.nodes[element][rows], np.array(names(table), object)[rows]
+        yield Entries(
+            *(element, quantity, table.index.to_numpy(np.int64)[rows], name),
+            self._metered(BUS_P if quantity == "p_mw" else BUS_Q, nodes),
+            base_mva,
+            READING_TOLERANCE_PU * base_mva,
+            np.array([limit.lower for limit in mine]),
+            np.array([limit.upper for limit in mine]),
+            lambda solved: self._held_power(solved, quantity, nodes, table["bus"].to_numpy()[rows]),
+        )
+
+    def _held_power(self, solved: Net, quantity: str, nodes: Ints, buses: Ints) -> Floats:
+        network, injections, is_active = self._network, self._injections, quantity == "p_mw"
+        total = np.zeros(network.bus_count)
+        for element in HOLD_VOLTAGE:
+            counts = injections.nodes[element] >= 0
+            counts &= injections.is_slack_gen if element == "gen" and is_active else True
+            results = numbers(solved[f"res_{element}"].reindex(solved[element].index), quantity, 0.0)
+            np.add.at(total, injections.nodes[element][counts], results[counts])
+        vm = solved.res_bus["vm_pu"].loc[buses].to_numpy()
+        power = np.where(np.isnan(vm), np.nan, total[nodes])
+        # In these results pandapower counts the demand at the sources' own bus as if it were at 1 pu.
+        if (shares := network.zip_shares[nodes, 0 if is_active else 2 :][:, :2]).any():
+            demand = injections.power(read_state(solved))[0][nodes]
+            power += (demand.real if is_active else demand.imag) * (shares * np.c_[vm - 1, vm**2 - 1]).sum(
+                axis=1
+            )
+        return power
+
+
+def watch(
+    net: Net,
+    internals: Internals,
+    injections: Injections,
+    network: Network,
+    apparent_power: bool,
+    sources: Sequence[SourceLimit],
+) -> Watchlist:
+    """`network` is the net's, as yet without limits."""
+    reader = _Reader(net, internals, injections, network)
+    parts = [*reader.voltages()]
+    for element in internals.branches:
+        parts += reader.loadings(element, limits_power(internals, element, apparent_power))
+    for element in internals.branches:
+        parts += reader.angles(element)
+    for element in HOLD_VOLTAGE:
+        parts += [*reader.sources(sources, element, "p_mw"), *reader.sources(sources, element, "q_mvar")]
+    return Watchlist.of(parts, np.vstack(reader.meters).astype(np.int64), reader.assumed)
