@@ -29,7 +29,8 @@ def _shared_out(total: float, lower: Floats, upper: Floats) -> Floats:
     start = np.clip(0.0, lower, upper)
     room = np.abs((upper if total > start.sum() else lower) - start)
     shares = np.isinf(room) if np.isinf(room).any() else room if room.any() else np.ones(len(room))
-    return start + (total - start.sum()) * shares / shares.sum()
+    shared: Floats = start + (total - start.sum()) * shares / shares.sum()
+    return shared
 
 
 class Dispatched:
@@ -58,7 +59,7 @@ class Dispatched:
             raise InputError(faults)
         own = units[~in_table]
         self.rows = [
-            ControlRow(*unit, price=0.0) for unit in own[["element", "index", "name"]].to_numpy().tolist()
+            ControlRow(e, i, name, price=0.0) for e, i, name in own[["element", "index", "name"]].to_numpy()
         ]
         self.row_of = np.where(in_table, units["row"], len(table) + np.cumsum(~in_table) - 1)
         """For each unit, its row among those of the table followed by `rows`."""

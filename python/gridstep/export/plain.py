@@ -132,7 +132,7 @@ def _turned(network: Network, point: OperatingPoint, offsets: Floats) -> tuple[N
     admittance[:, 2] *= across.conj()
     turn, is_angle = np.zeros(len(network.meters)), network.meters[:, 0] == ANGLE
     turn[is_angle] = np.angle(across)[network.meters[is_angle, 1]]
-    limits = {"reading_min": network.reading_min + turn, "reading_max": network.reading_max + turn}
+    limits: Data = {"reading_min": network.reading_min + turn, "reading_max": network.reading_max + turn}
     turned = replace(network, admittance=admittance, v_start=network.v_start * back, **limits)
     return turned, point._replace(v_set=point.v_set * back)
 

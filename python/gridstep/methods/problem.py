@@ -202,7 +202,7 @@ class Problem:
     def cutoff(self, dispatch: Dispatch) -> float:
         """The merit below which a setting is better, and not just the same within rounding."""
         merit = self.merit(dispatch)
-        return merit * (1 - 1e-7 * np.sign(merit))
+        return merit * (1 - 1e-7 if merit > 0 else 1 + 1e-7)
 
     def linearisation(self, dispatch: Dispatch) -> Linearisation | None:
         return dispatch.linearisation or self.linearise(dispatch.setting)

@@ -49,9 +49,13 @@ class Limits:
     def followed_by(self, lower: Floats, upper: Floats) -> Self:
         """With further quantities, in MW, after the network's own."""
         ones = np.ones(len(lower))
-        more = (lower, upper, ones, ones < 0, 1e3 * ones)
-        own = (self.lower, self.upper, self.weight, self.is_voltage, self.unit)
-        return type(self)(*map(np.concatenate, zip(own, more, strict=True)))
+        return type(self)(
+            np.append(self.lower, lower),
+            np.append(self.upper, upper),
+            np.append(self.weight, ones),
+            np.append(self.is_voltage, ones < 0),
+            np.append(self.unit, 1e3 * ones),
+        )
 
     def excess(self, quantities: Floats) -> Floats:
         """How far each quantity is past its nearer limit; negative within them, NaN for a diverged flow."""

@@ -71,7 +71,9 @@ def _sum_at(buses: Ints, bus_count: int, values: Any) -> Any:
 
 def _shape_of(costs: Costs | None) -> tuple[int, bytes, bytes] | None:
     """All of some cost curves that a built solver depends on."""
-    return costs and (costs.polynomial.shape[1], costs.priced.tobytes(), costs.kink_item.tobytes())
+    if costs is None:
+        return None
+    return (costs.polynomial.shape[1], costs.priced.tobytes(), costs.kink_item.tobytes())
 
 
 class Nlp:
@@ -88,7 +90,7 @@ class Nlp:
         self._x = self._rest + ca.DM(self._unit) * (self._up - self._down)
         self._demand, self._generation = ca.SX.sym("demand", n, 2), ca.SX.sym("generation", n)
         self._gain = ca.SX.sym("gain", len(wiring.injections), 2)
-        self._solvers: dict[tuple[Any, ...], Any] = {}
+        self._solvers: dict[tuple[Any, ...], tuple[Any, Floats, Floats]] = {}
 
         flows = self._branch_flows()
         mismatches, kind = self._mismatches(flows), network.bus_kind
@@ -99,7 +101,7 @@ class Nlp:
             _take(self._vm, wiring.voltages[:, 0]) - _take(self._x, wiring.voltages[:, 1]),
         )
         limited = np.flatnonzero(np.isfinite(network.reading_min) | np.isfinite(network.reading_max))
-        self._constraints = [
+        self._constraints: list[tuple[Any, Any, Any]] = [
             (equations, 0.0, 0.0),
             (self._branch_limits(flows), -np.inf, 0.0),
             (_take(self._readings, limited), network.reading_min[limited], network.reading_max[limited]),
