@@ -78,6 +78,8 @@ class Result(ShownInNotebooks):
     timed_out: bool = False
     checked: bool = False
     """Whether `pandapower.runpp` gave the verdict and the figures, and not the engine's own power flow."""
+    outages_checked: int = 0
+    """How many of the contingencies `runpp` saw."""
     method: str
     engine: str
     relaxed_by: str | None = None

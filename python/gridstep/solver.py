@@ -21,7 +21,7 @@ from gridstep.grid.state import State, read_state
 from gridstep.grid.validate import validate_grid
 from gridstep.methods.options import Options
 from gridstep.result import Result
-from gridstep.solving.check import verify_model
+from gridstep.solving.check import Check, verify_model
 from gridstep.solving.contingencies import ContingencyList
 from gridstep.solving.gridmodel import GridModel
 from gridstep.solving.optimiser import Optimiser
@@ -132,7 +132,7 @@ class Solver:
         net: Net = None,
         method: str = "auto",
         *,
-        check: bool = True,
+        check: Check = True,
         contingencies: ContingencyList = None,
         **options: Any,
     ) -> Result:
@@ -142,6 +142,8 @@ class Solver:
         `contingencies` replaces the solver's own for this call. docs/python.md lists the `options`.
         """
         chosen = method_options(method, self._options | options)
+        if isinstance(check, str) and check != "sample":
+            raise InputError(Fault(f"must be True, False or 'sample', not {check!r}", field="check"))
         with self._lock:
             state, notes = self._first_state, []
             wanted = self._contingencies if contingencies is None else _kept(contingencies)
@@ -166,7 +168,7 @@ def solve(
     method: str = "auto",
     engine: str = "embedded",
     *,
-    check: bool = True,
+    check: Check = True,
     contingencies: ContingencyList = None,
     outage_limits: Mapping[str, float] | None = None,
     apparent_power: bool = False,
@@ -197,7 +199,7 @@ def minimize_cost(
     *,
     controls: ControlsTable | None = None,
     method: str = "auto",
-    check: bool = True,
+    check: Check = True,
     contingencies: ContingencyList = None,
     outage_limits: Mapping[str, float] | None = None,
     apparent_power: bool = False,

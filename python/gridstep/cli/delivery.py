@@ -67,6 +67,9 @@ def _print_dispatch(result: "Result") -> None:
         print(f"\nCost: {result.cost:.2f}")
     print(f"{result.status}: {result.message}")
     checked = ", checked by pandapower.runpp" if result.checked else ""
+    checked += (
+        f" with {result.outages_checked} of {len(result.outages)} outages" if result.outages_checked else ""
+    )
     print(f"{result.engine} engine, {result.seconds:.2f} s{checked}")
     for note in result.notes:
         print(f"Note: {note}")

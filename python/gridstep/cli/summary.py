@@ -161,6 +161,9 @@ def print_summary(result: Result, title: str) -> None:
     for line in _comparisons(result) if result.status in ("solved", "infeasible") else ():
         console.print(line)
     checked = ", checked by pandapower.runpp" if result.checked else ""
+    checked += (
+        f" with {result.outages_checked} of {len(result.outages)} outages" if result.outages_checked else ""
+    )
     console.print(
         f"{result.method} on the {result.engine} engine, {result.seconds:.2f} s{checked}", style="dim"
     )

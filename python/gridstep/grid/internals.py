@@ -67,8 +67,14 @@ def _quietly() -> Iterator[None]:
         logger.setLevel(level)
 
 
-def run_power_flow(net: Net) -> bool:
-    """`runpp` in place; False if it diverges. It runs without numba, which takes seconds to start."""
+def run_power_flow(net: Net, start: Complexes | None = None) -> bool:
+    """`runpp` in place; False if it diverges. It runs without numba, which takes seconds to start.
+
+    `start` has a voltage for each row of the net's bus table.
+    """
+    if start is not None:
+        net.user_pf_options.pop("init", None)
+        net.user_pf_options |= {"init_vm_pu": np.abs(start), "init_va_degree": np.angle(start, deg=True)}
     try:
         with _quietly():
             pp.runpp(net, calculate_voltage_angles=True, numba=False, lightsim2grid=False)

@@ -13,6 +13,7 @@ from gridstep.model.arrays import Floats
 from gridstep.result import COLUMNS, Result
 from gridstep.series.schema import SCHEMAS, Tables
 from gridstep.series.study import Key, Setup, Timeline
+from gridstep.solving.check import Check
 from gridstep.solving.verdict import solve_state
 
 CHECK_ONE_IN = 100
@@ -133,7 +134,8 @@ class ChunkSolver:
             return False
         started, state = time.monotonic(), self._state(timeline, step, carry)
         try:
-            result = solve_state(self._optimiser, state, self._setup.options, check=check, remedies=False)
+            depth: Check = "sample" if check and self._setup.check == "sample" else check
+            result = solve_state(self._optimiser, state, self._setup.options, check=depth, remedies=False)
         except MemoryError:  # the machine's fault and not the step's, so it must not be stored
             raise
         except Exception as error:

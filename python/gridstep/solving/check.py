@@ -1,6 +1,7 @@
 """pandapower's own verdict on a setting."""
 
 from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 
@@ -9,12 +10,14 @@ from gridstep.errors import InputError
 from gridstep.grid.internals import COLLAPSED_PU, Net, run_power_flow, working_copy
 from gridstep.grid.state import State, read_state
 from gridstep.grid.watchlist import Watchlist
-from gridstep.model.arrays import Floats
+from gridstep.model.arrays import Complexes, Floats
 from gridstep.solving.gridmodel import GridModel
 from gridstep.solving.optimiser import Optimiser, Run
 
-OUTAGES_CONFIRMED = 12
-"""`runpp` confirms the outages nearest to a limit. All of them would take longer than the solve."""
+Check = bool | Literal["sample"]
+"""With "sample", `runpp` sees only the `SAMPLED_OUTAGES` that come nearest to a limit."""
+
+SAMPLED_OUTAGES = 12
 
 _AGREEMENT = 10
 """The model must match `runpp` within this many tolerances. It does to a hundredth of one."""
@@ -30,14 +33,23 @@ def net_in(model: GridModel, state: State) -> Net:
 
 
 def measure(
-    net: Net, changes: Sequence[Change], watchlist: Watchlist, outage: tuple[str, int] | None = None
+    net: Net,
+    changes: Sequence[Change],
+    watchlist: Watchlist,
+    outage: tuple[str, int] | None = None,
+    start: Complexes | None = None,
 ) -> Floats:
     """The watchlist's values by `runpp` on a copy of the net. NaN where dead, or if it diverges."""
     net = working_copy(net)
     write_changes(net, changes)
     if outage:
         net[outage[0]].at[outage[1], "in_service"] = False
-    return watchlist.measured(net) if run_power_flow(net) else np.full(len(watchlist.index), np.nan)
+    return watchlist.measured(net) if run_power_flow(net, start) else np.full(len(watchlist.index), np.nan)
+
+
+def _operates(watchlist: Watchlist, values: Floats) -> bool:
+    """Whether a power flow has converged, and on the upper branch of the voltage curve."""
+    return not (np.isnan(values).all() or (values[watchlist.is_bus] < COLLAPSED_PU).any())
 
 
 def disagreement(watchlist: Watchlist, ours: Floats, theirs: Floats) -> str | None:
@@ -57,7 +69,7 @@ def verify_model(optimiser: Optimiser) -> None:
     setting = model.present(state)
     quantities = optimiser.engine.power_flows(setting[None])[0]
     theirs = measure(model.net, model.setpoints(state, setting, quantities)[1], model.watchlist)
-    if (theirs[model.watchlist.is_bus] < COLLAPSED_PU).any():
+    if not _operates(model.watchlist, theirs):
         return  # no operating point, and the engine may well have found another
     if difference := disagreement(model.watchlist, model.watchlist.values(quantities), theirs):
         raise InputError(f"the grid holds something that gridstep does not model: {difference}")
@@ -72,28 +84,71 @@ def _objection(watchlist: Watchlist, predicted: Floats, measured: Floats, where:
     return None
 
 
-def confirm(optimiser: Optimiser, run: Run, net: Net, changes: Sequence[Change]) -> tuple[Floats, str | None]:
-    """The intact grid's values by `runpp`, and where its verdict is not the engine's, the reason."""
-    watchlist, contingencies = optimiser.model.watchlist, optimiser.contingencies
-    unseen = optimiser.model.unseen(run.after.setting)
-    ours, theirs = watchlist.values(run.after.quantities), measure(net, changes, watchlist) - unseen
-    values = ours if np.isnan(theirs).all() else theirs
-    if np.isnan(ours).all() and not np.isnan(theirs).all():
-        return values, "the engine's power flow diverges where runpp converges"
-    if not optimiser.clear(run.after):
-        return values, None
-    objection = _objection(watchlist, ours, theirs)
-    # A cost on the power flow's results is true only if they are.
-    if (
-        not objection
-        and run.problem.formulation.reading_costs
-        and (where := disagreement(watchlist, ours, theirs))
-    ):
-        objection = f"runpp does not confirm the cost: {where}"
-    for outage in np.argsort(-run.after.screening.excess, kind="stable")[:OUTAGES_CONFIRMED].tolist():
-        if objection is None:
-            predicted = contingencies.values(optimiser.engine, run.after.setting, [outage])[0]
-            measured = measure(net, changes, watchlist, contingencies.elements[outage]) - unseen
+class Confirmation:
+    """What `runpp` says of a run's set points. `net` is the grid in the run's state."""
+
+    def __init__(
+        self, optimiser: Optimiser, run: Run, net: Net, changes: Sequence[Change], check: Check
+    ) -> None:
+        self._optimiser, self._run, self._net, self._changes = optimiser, run, net, changes
+        self._restarts = 0
+        self.outages = 0
+        """How many `runpp` has seen. It sees none unless the engine finds the grid clear."""
+        ours, theirs = optimiser.model.watchlist.values(run.after.quantities), self._measure(None)
+        self.values = ours if np.isnan(theirs).all() else theirs
+        """Of the intact grid's watchlist."""
+        self.objection = self._of_intact_grid(ours, theirs)
+        """Why the verdict is not the engine's, or None."""
+        if self.objection is None and optimiser.clear(run.after):
+            self.objection = self._of_outages(SAMPLED_OUTAGES if check == "sample" else None)
+
+    def notes(self) -> list[str]:
+        notes, count = [], len(self._optimiser.contingencies)
+        if self._restarts:
+            where = f" in {self._restarts} of {1 + self.outages} power flows" if self.outages else ""
+            notes.append(
+                f"runpp finds no operating point from its default start{where}, so the check started it "
+                "from the answer's voltages (init_vm_pu, init_va_degree)."
+            )
+        if self.objection is None and 0 < self.outages < count:
+            notes.append(
+                f"runpp confirmed the {self.outages} outages nearest to a limit; the other "
+                f"{count - self.outages} rest on the engine's power flow."
+            )
+        return notes
+
+    def _measure(self, outage: tuple[str, int] | None) -> Floats:
+        model, setting = self._optimiser.model, self._run.after.setting
+        values = measure(self._net, self._changes, model.watchlist, outage)
+        if not _operates(model.watchlist, values):
+            voltages = self._optimiser.engine.voltages(setting)
+            if voltages is not None:
+                start = np.append(voltages, 1.0)[model.internals.nodes(self._net.bus.index)]
+                again = measure(self._net, self._changes, model.watchlist, outage, start)
+                if _operates(model.watchlist, again):
+                    values, self._restarts = again, self._restarts + 1
+        return values - model.unseen(setting)
+
+    def _of_intact_grid(self, ours: Floats, theirs: Floats) -> str | None:
+        optimiser, run, watchlist = self._optimiser, self._run, self._optimiser.model.watchlist
+        if np.isnan(ours).all() and _operates(watchlist, theirs):
+            return "the engine's power flow diverges where runpp converges"
+        if not optimiser.clear(run.after):
+            return None
+        if objection := _objection(watchlist, ours, theirs):
+            return objection
+        # A cost on the power flow's results is true only if they are.
+        if run.problem.formulation.reading_costs and (where := disagreement(watchlist, ours, theirs)):
+            return f"runpp does not confirm the cost: {where}"
+        return None
+
+    def _of_outages(self, most: int | None) -> str | None:
+        contingencies, after = self._optimiser.contingencies, self._run.after
+        for outage in np.argsort(-after.screening.excess, kind="stable")[:most].tolist():
+            predicted = contingencies.values(self._optimiser.engine, after.setting, [outage])[0]
+            measured = self._measure(contingencies.elements[outage])
+            self.outages += 1
             without = f" without {contingencies.label(outage)}"
-            objection = _objection(contingencies.watchlist, predicted, measured, without)
-    return values, objection
+            if objection := _objection(contingencies.watchlist, predicted, measured, without):
+                return objection
+        return None

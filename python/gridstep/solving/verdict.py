@@ -14,7 +14,7 @@ from gridstep.model.network import Network
 from gridstep.result import Result, Status, TableData
 from gridstep.solving import tables
 from gridstep.solving.causes import find_causes
-from gridstep.solving.check import confirm, net_in
+from gridstep.solving.check import Check, Confirmation, net_in
 from gridstep.solving.optimiser import Flows, Optimiser, Run
 from gridstep.solving.reasons import notes_on, why_infeasible
 from gridstep.solving.remedies import find_remedies
@@ -63,7 +63,7 @@ def solve_state(
     state: State,
     options: Options,
     *,
-    check: bool,
+    check: Check,
     net: Net = None,
     remedies: bool = True,
     notes: Sequence[str] = (),
@@ -80,8 +80,11 @@ def solve_state(
     variables, after, error = run.problem.variables, run.after, run.error
     columns, changes = model.setpoints(state, after.setting, after.quantities, run.before.quantities)
     before, values = model.watchlist.values(run.before.quantities), model.watchlist.values(after.quantities)
+    outages_checked = 0
     if check and not error:
-        values, error = confirm(optimiser, run, net_in(model, state) if net is None else net, changes)
+        seen = Confirmation(optimiser, run, net_in(model, state) if net is None else net, changes, check)
+        values, error, outages_checked = seen.values, seen.objection, seen.outages
+        notes = [*notes, *seen.notes()]
     violations = tables.violation_rows(optimiser, values, after.screening)
 
     status: Status
@@ -138,7 +141,8 @@ def solve_state(
         lower_bound=proven,
         relaxation_feasible=None if run.error else status != "infeasible" or run.relaxation_feasible,
         timed_out=run.problem.timed_out,
-        checked=check and not run.error,
+        checked=bool(check) and not run.error,
+        outages_checked=outages_checked,
         method="opf" if model.dispatched and not variables.candidates.stepwise.any() else options.method,
         relaxed_by=_solvers(optimiser, run),
         engine=optimiser.engine_name,
