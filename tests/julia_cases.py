@@ -11,7 +11,8 @@ from grids import add_line, feeder, table, wind
 from gridstep.engines.embedded.engine import EmbeddedEngine
 from gridstep.grid.state import read_state
 from gridstep.model.network import Network, OperatingPoint, Wiring
-from gridstep.model.stacking import outage_of, stack, stack_point
+from gridstep.model.objective import Objective
+from gridstep.model.stacking import Scenario, dead_quantities, outage_of, stack, stack_point
 from gridstep.model.variables import Variables
 from gridstep.solver import build_optimiser
 from quirks import with_quirks
@@ -22,6 +23,7 @@ class Case(NamedTuple):
     wiring: Wiring
     point: OperatingPoint
     controls: Variables
+    objective: Objective
 
     def engine(self, kind=EmbeddedEngine):
         engine = kind(self.network, self.wiring)
@@ -40,15 +42,16 @@ class Case(NamedTuple):
 
 def meaningful(case, quantities):
     """Outage flows with NaN for the dead buses and branches, whose values mean nothing."""
-    quantities, n, m = quantities.copy(), case.network.bus_count, case.network.branch_count
+    quantities = quantities.copy()
     for row, outage in zip(quantities, case.outages(), strict=True):
-        row[outage.dead_buses] = row[n + outage.branches] = row[n + m + outage.branches] = np.nan
+        row[dead_quantities(case.network, outage)] = np.nan
     return quantities
 
 
-def case_of(net, controls, **options):
+def case_of(net, controls, loss_price=0.0, **options):
     model, state = build_optimiser(net, controls, **options).model, read_state(net)
-    return Case(model.network, model.wiring, model.point(state), model.variables(state))
+    stated = model.formulation(state, loss_price=loss_price)
+    return Case(stated.network, stated.wiring, stated.scenarios[0].point, stated.variables, stated.objective)
 
 
 def ring():
@@ -81,6 +84,18 @@ def _loop():
     return net, wind(net)
 
 
+def _metered():
+    """Every kind of meter with a limit or a cost, and controlled voltages."""
+    net = ring()
+    net.line["max_angle_degree"] = 0.5
+    net.ext_grid["controllable"] = True
+    pp.create_gen(net, 3, 1.0, 1.03, min_p_mw=0.0, max_p_mw=3.0, min_q_mvar=-1.0, max_q_mvar=1.0)
+    pp.create_load(net, 0, 1.0, 0.3, const_z_p_percent=60.0, const_i_q_percent=30.0)
+    pp.create_poly_cost(net, 0, "ext_grid", 50.0, cp2_eur_per_mw2=0.5)
+    pp.create_pwl_cost(net, 0, "gen", [[0.0, 1.5, 10.0], [1.5, 3.0, 70.0]])
+    return net, table(wind(net), ("trafo", 0, {"price": 0.4}))
+
+
 _NETS = {
     "voltage limits": lambda: _quirky(),
     "current limits": lambda: (net := feeder(max_vm_pu=1.1, max_i_ka=0.3, sn_mva=100.0), wind(net)),
@@ -95,7 +110,7 @@ _NETS = {
     "asymmetric": lambda: _quirky("asymmetric_impedance"),
     "loop": _loop,
 }
-NAMES = [*_NETS, "power limits", "N-1"]
+NAMES = [*_NETS, "power limits", "N-1", "meters"]
 
 
 @cache
@@ -107,9 +122,11 @@ def _build(name):
         pp.create_load(net, spur := pp.create_bus(net, 20.0), 0.2)
         add_line(net, 2, spur)
         intact = case_of(net, table(wind(net), ("trafo", 0, {"price": 3.0})))
-        outages = intact.outages()
-        network, wiring = stack(intact.network, intact.network, intact.wiring, outages)
-        return Case(network, wiring, stack_point(intact.point, len(outages)), intact.controls)
+        scenarios = [Scenario(intact.network, intact.point, outage) for outage in intact.outages()]
+        scenarios.insert(0, Scenario(intact.network, intact.point))
+        return Case(*stack(intact.wiring, scenarios), stack_point(scenarios), *intact[3:])
+    if name == "meters":
+        return case_of(*_metered(), loss_price=30.0, generator_costs=True)
     return case_of(*_NETS[name]())
 
 

@@ -24,8 +24,7 @@ jobs:
       - uses: julia-actions/setup-julia@v2
         with:
           version: ${{ matrix.julia }}
-      - run: julia --project -e 'using Pkg; Pkg.instantiate(); Pkg.status()'
-      - run: julia --project --threads=2 --check-bounds=yes julia/test/runtests.jl full
+      - run: julia --project=julia --threads=2 -e 'using Pkg; Pkg.test()'
 
   python:
     name: From Python, as a user installs it
@@ -38,5 +37,5 @@ jobs:
           python-version: "3.11"
       - run: pip install ".[julia,test]"
       # Fails if Julia does not start, where the tests would only skip.
-      - run: python -c "from gridstep_bridge import runtime; runtime.include('opf/Optimisation.jl')"
+      - run: python -c "from gridstep_bridge import runtime; runtime.call('load_extension')"
       - run: python -m pytest -m "" -k julia

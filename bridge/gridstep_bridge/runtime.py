@@ -13,11 +13,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from gridstep_bridge.arguments import Argument, describe
+from gridstep_bridge.arguments import Argument
+from gridstep_bridge.door import Door
 from gridstep_bridge.errors import JuliaFailure
 from gridstep_bridge.owner import MainThread, Owner, OwnThread
 
-__all__ = ["JuliaFailure", "call", "include", "missing", "release", "sources"]
+__all__ = ["JuliaFailure", "call", "missing", "release", "run", "sources"]
 
 
 def sources() -> Path:
@@ -41,7 +42,7 @@ class _Runtime:
     def __init__(self) -> None:
         self._choosing = threading.Lock()
         self._owner: Owner | None = None
-        self._dispatch: Callable[[int], Any] | None = None
+        self._door: Door | None = None
         self._failure: str | None = None
         self.released: deque[int] = deque()
 
@@ -54,7 +55,7 @@ class _Runtime:
                 self._owner = self._owner or (MainThread() if on_main else OwnThread())
         return self._owner
 
-    def _start(self) -> Callable[[int], Any]:
+    def _start(self) -> Door:
         from gridstep_bridge.startup import import_juliacall, keep_for_ever
 
         if self._failure:  # a second attempt to initialise libjulia would crash
@@ -62,33 +63,27 @@ class _Runtime:
         print("Julia is starting. This takes a while, and minutes the first time.", file=sys.stderr)
         self._failure = "Julia's start was interrupted; restart Python to use it"
         try:
-            juliacall = import_juliacall(self.owner())
-            # A module of its own leaves the user's Main alone.
-            home = juliacall.Main.seval("Module(:GridStepHome)")
-            juliacall.Base.include(home, str(sources() / "GridStep.jl"))
-            dispatch: Callable[[int], Any] = home.GridStep.dispatch
+            self._door = Door(import_juliacall(self.owner()), sources().parent)
         except Exception as error:
             self._failure = f"Julia could not start: {type(error).__name__}: {error}"
             keep_for_ever(error)
         else:
-            keep_for_ever(dispatch)
-            self._dispatch = dispatch
-            return dispatch
+            return self._door
         raise JuliaFailure(self._failure)
 
     def enter(self, arguments: tuple[Argument, ...]) -> Any:
-        dispatch = self._start() if self._dispatch is None else self._dispatch
+        door = self._door or self._start()
         while self.released:
-            table, _lent = describe(("release!", self.released.popleft()))
-            dispatch(table.buffer_info()[0])
-        table, _lent = describe(arguments)
-        result = dispatch(table.buffer_info()[0])
-        if isinstance(result, tuple):
-            raise JuliaFailure(f"Julia failed in {arguments[0]}: {result[0]}")
-        return result
+            door.call(("release!", self.released.popleft()))
+        return door.call(arguments)
 
 
 _RUNTIME = _Runtime()
+
+
+def run(job: Callable[[], Any]) -> Any:
+    """Run a job on the thread that enters Julia."""
+    return _RUNTIME.owner().run(job)
 
 
 def call(function: str, *arguments: Argument) -> Any:
@@ -96,12 +91,7 @@ def call(function: str, *arguments: Argument) -> Any:
 
     Julia sees the arrays themselves, with their axes reversed, and must not keep them.
     """
-    return _RUNTIME.owner().run(partial(_RUNTIME.enter, (function, *arguments)))
-
-
-def include(file: str) -> None:
-    """Include a file of `sources()` into `GridStep`, once. For the parts that load JuMP, which is slow."""
-    call("include_once", file)
+    return run(partial(_RUNTIME.enter, (function, *arguments)))
 
 
 def release(handle: int) -> None:

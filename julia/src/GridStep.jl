@@ -1,10 +1,12 @@
 """
-The Julia side of gridstep.
+The Julia side of gridstep: its power flow, and its optimisation problems for PowerModels.
 
-What is included here needs the standard library only. The parts that load PowerModels, JuMP and Ipopt
-are included on demand, with `include_once`, because most solves never need them.
+This module needs the standard library only. What needs PowerModels, JuMP and Ipopt is in the extension
+`GridStepPowerModelsExt`, which loads with them, because most solves never use it.
 """
 module GridStep
+
+export build_relaxed_opf, build_stepwise_opf, read_exported
 
 include("bridge.jl")
 include("flow/lanes.jl")
@@ -12,8 +14,12 @@ include("flow/sparse.jl")
 include("flow/curves.jl")
 include("flow/grid.jl")
 include("flow/equations.jl")
+include("flow/meters.jl")
 include("flow/solvers.jl")
 include("flow/sensitivities.jl")
 include("engine.jl")
+include("extension.jl")
+include("versions.jl")
+include("precompile.jl")
 
 end

@@ -35,29 +35,48 @@ end
 
 const FUNCTIONS = Dict{String,Any}()
 
-resolve(name::String) = foldl(getfield, Symbol.(split(name, '.')); init = @__MODULE__)
+"A dotted name within this module, or after `Extension.` within the extension."
+function resolve(name::String)
+    found::Any = GridStep
+    for part in split(name, '.')
+        found = part == "Extension" ? extension()::Module : getfield(found, Symbol(part))
+    end
+    return found
+end
 
-"Call the function that the first argument names. A failure comes back as a tuple of its message."
-function dispatch(table::Int)
+const NO_RESULT, BOOL_RESULT, INTEGER_RESULT, FLOAT_RESULT, TEXT_RESULT, FAILURE = 0:5
+const LAST_TEXT = Ref("")  # lives until Python has read it
+
+function write_text!(reply::Ptr{Int}, text::String)
+    LAST_TEXT[] = text
+    unsafe_store!(reply, Int(pointer(text)), 1)
+    unsafe_store!(reply, sizeof(text), 2)
+end
+
+function write_result!(reply::Ptr{Int}, result::Union{Nothing,Bool,Int,Float64,String})
+    result === nothing && return NO_RESULT
+    result isa String && (write_text!(reply, result); return TEXT_RESULT)
+    result isa Float64 && (unsafe_store!(Ptr{Float64}(reply), result); return FLOAT_RESULT)
+    unsafe_store!(reply, Int(result))
+    return result isa Bool ? BOOL_RESULT : INTEGER_RESULT
+end
+
+"Call the function that the first argument names. Returns what kind of result the two words of `reply` hold."
+function dispatch(table::Ptr{Int}, reply::Ptr{Int})
     try
-        arguments = read_arguments(Ptr{Int}(table))
+        arguments = read_arguments(table)
         name = popfirst!(arguments)::String
         callee = get!(() -> Base.invokelatest(resolve, name), FUNCTIONS, name)
-        return Base.invokelatest(callee, arguments...)::Union{Nothing,Bool,Int,Float64,String}
+        result = Base.invokelatest(callee, arguments...)::Union{Nothing,Bool,Int,Float64,String}
+        return write_result!(reply, result)
     catch failure
-        return (Base.invokelatest(sprint, showerror, failure),)
+        write_text!(reply, Base.invokelatest(sprint, showerror, failure)::String)
+        return FAILURE
     end
 end
 
-const INCLUDED = Set{String}()
-
-is_included(file::String) = file in INCLUDED
-
-function include_once(file::String)
-    is_included(file) || Base.include(@__MODULE__, joinpath(@__DIR__, file))
-    push!(INCLUDED, file)
-    return nothing
-end
+"`dispatch` as a C function. PythonCall's conversions would take seconds to compile in every process."
+dispatch_address() = Int(@cfunction(dispatch, Int, (Ptr{Int}, Ptr{Int})))
 
 # What Python has built is kept here under a number, so that Python holds no Julia value.
 const KEPT = Dict{Int,Any}()

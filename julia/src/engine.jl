@@ -4,22 +4,28 @@ mutable struct Engine
     grid::Grid
     works::Vector{Workspace}  # one for each thread that has had a share of a batch
     start::Vector{Scalar}  # the last sound solution
+    network_start::Vector{Scalar}
     point::Union{Nothing,Points}
 end
 
-Engine(grid::Grid) = Engine(grid, [Workspace(grid)], copy(grid.v_start), nothing)
+Engine(grid::Grid) = Engine(grid, [Workspace(grid)], copy(grid.v_start), copy(grid.v_start), nothing)
 
 function loaded(engine::Engine)
     engine.point === nothing && error("no operating point is loaded")
     return engine.point::Points
 end
 
+"Start the power flows from these voltages, and judge by them whether a solution is sound."
+function start_from!(engine::Engine, voltages::Vector{Scalar})
+    copyto!(engine.start, copyto!(engine.grid.v_start, voltages))
+    return nothing
+end
+
 "Take new injections, and forget what was solved before."
 function load!(engine::Engine, demand, generation, v_set, gain)
     point = Points(copy(demand), copy(generation), copy(v_set), copy(gain))
     engine.point = check_points(engine.grid, point, 1)
-    copyto!(engine.start, engine.grid.v_start)
-    return nothing
+    return start_from!(engine, engine.network_start)
 end
 
 "Solve the first column that converges by Newton, and the rest from it. Returns how many diverged."
@@ -59,15 +65,16 @@ function polish!(engine::Engine, quantities, voltages, setting, demand, generati
     return true
 end
 
-"The sensitivities of the single power flow that was solved last."
-function gradient!(engine::Engine, gradient::Matrix{Float64})
-    find_gradient!(gradient, engine.works[1], engine.grid, loaded(engine))
+"The sensitivities of these quantities, counted from 0, in the single power flow that was solved last."
+function gradient!(engine::Engine, gradient::Matrix{Float64}, rows::Vector{Int})
+    grid = engine.grid
+    find_gradient!(gradient, checked.(rows, quantity_count(grid)), engine.works[1], grid, loaded(engine))
     return nothing
 end
 
-function linearise!(engine::Engine, quantities, gradient, setting)
+function linearise!(engine::Engine, quantities, gradient, rows, setting)
     power_flow!(engine, quantities, setting) || return false
-    gradient!(engine, gradient)
+    gradient!(engine, gradient, rows)
     return true
 end
 
@@ -107,7 +114,7 @@ function by_outage(pairs::Matrix{Int}, outage_count::Int)
     return lists
 end
 
-new_engine(arrays...) = keep!(Engine(Grid(arrays...)))
+new_engine(arrays...) = keep!(Engine(read_grid(arrays...)))
 
 for operation in (
     :load!, :power_flows!, :power_flow!, :polish!, :gradient!, :linearise!, :voltages!, :outage_flows!,

@@ -24,7 +24,7 @@ const MODELS = Dict(
 
 voltage_squared(pm::PM.AbstractACPModel, bus) = var(pm, :vm, bus)^2
 voltage_squared(pm::PM.AbstractACRModel, bus) = var(pm, :vr, bus)^2 + var(pm, :vi, bus)^2
-voltage_squared(pm::PM.AbstractWRModel, bus) = var(pm, :w, bus)
+voltage_squared(pm::PM.AbstractWModels, bus) = var(pm, :w, bus)
 voltage_squared(pm::PM.AbstractLPACModel, bus) = 1 + 2 * var(pm, :phi, bus)
 
 "`|S| <= limit` or `|S| <= limit * vm`. PowerModels' own current limit is one for both ends, and LPAC has none."
@@ -32,6 +32,12 @@ function constraint_end_limit(pm::PM.AbstractPowerModel, arc, limit, limits_powe
     p, q = var(pm, :p, arc), var(pm, :q, arc)
     allowed = limits_power ? 1.0 : voltage_squared(pm, arc[2])
     JuMP.@constraint(pm.model, (p^2 + q^2) / limit^2 <= allowed)
+end
+
+function constraint_end_limit(pm::PM.AbstractConicModels, arc, limit, limits_power)
+    p, q = var(pm, :p, arc), var(pm, :q, arc)
+    allowed = limits_power ? 1.0 : voltage_squared(pm, arc[2])
+    JuMP.@constraint(pm.model, [allowed, 0.5, p / limit, q / limit] in JuMP.RotatedSecondOrderCone())
 end
 
 function constraint_end_limit(pm::PM.AbstractActivePowerModel, arc, limit, limits_power)
@@ -51,7 +57,7 @@ end
 constraint_power_factor(pm::PM.AbstractActivePowerModel, i, q_per_p) = nothing
 
 function build_exported(pm::PM.AbstractPowerModel)
-    PM.build_opf(pm)
+    pm isa PM.AbstractBFModel ? PM.build_opf_bf(pm) : PM.build_opf(pm)
     for (i, gen) in ref(pm, :gen)
         haskey(gen, "q_per_p") && constraint_power_factor(pm, i, gen["q_per_p"])
     end
@@ -61,6 +67,20 @@ function build_exported(pm::PM.AbstractPowerModel)
         for (key, arc) in (("limit_fr", (i, from, to)), ("limit_to", (i, to, from)))
             haskey(branch, key) && constraint_end_limit(pm, arc, branch[key], branch["limits_power"])
         end
+    end
+end
+
+"The same with a weight for each level of each stepwise unit, which is binary or relaxed."
+function build_with_levels(pm::PM.AbstractPowerModel; binary::Bool)
+    build_exported(pm)
+    weights = var(pm)[:level_weights] = Dict{Int,Vector{JuMP.VariableRef}}()
+    for (i, gen) in ref(pm, :gen)
+        haskey(gen, "pg_levels") || continue
+        levels = Vector{Float64}(gen["pg_levels"])
+        a = JuMP.@variable(pm.model, [1:length(levels)], lower_bound = 0, upper_bound = 1, binary = binary)
+        JuMP.@constraint(pm.model, sum(a) == 1)
+        JuMP.@constraint(pm.model, var(pm, :pg, i) == sum(levels .* a))
+        weights[i] = PM.sol(pm, PM.nw_id_default, :gen, i)[:level_weights] = a
     end
 end
 
@@ -79,7 +99,7 @@ end
 "PowerModels' result dictionary for one of `MODELS`, with voltages as `vm`."
 function solve_exported(data::Dict{String,Any}, formulation::String; max_iter = 1000)
     ipopt = JuMP.optimizer_with_attributes(
-        Ipopt.Optimizer, "print_level" => 0, "sb" => "yes", "max_iter" => max_iter,
+        Ipopt.Optimizer, "print_level" => 0, "sb" => "yes", "max_iter" => max_iter, "mumps_pivot_order" => 0,
     )
     return PM.solve_model(
         data, MODELS[formulation], ipopt, build_exported; solution_processors = [PM.sol_data_model!],

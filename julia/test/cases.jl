@@ -2,14 +2,18 @@
 
 no_rows() = zeros(Int, 3, 0)
 
-"Plain series impedances, with bus 0 as the slack. Control k feeds in at `feeding[k]`."
-function series_engine(from, to, impedances; feeding, kind = GridStep.PQ)
+"""
+Plain series impedances, with bus 0 as the slack. Control k feeds in at `feeding[k]`. Further controls set
+the voltages of the buses `held`.
+"""
+function series_engine(from, to, impedances; feeding, kind = GridStep.PQ, meters = no_rows(), held = Int[])
     n = maximum(to) + 1
     injections = Int[row == 1 ? bus : row == 2 ? k - 1 : 1 for row in 1:3, (k, bus) in enumerate(feeding)]
-    grid = GridStep.Grid(
+    grid = GridStep.read_grid(
         [GridStep.SLACK; fill(kind, n - 1)], zeros(ComplexF64, n), zeros(4, n), ones(ComplexF64, n), from, to,
         [1, -1, -1, 1] ./ permutedims(impedances), ones(2, length(to)), fill(false, length(to)),
-        length(feeding), injections, no_rows(), no_rows(), no_rows(), [0], zeros(5, 0),
+        meters, length(feeding) + length(held), injections, no_rows(), no_rows(), no_rows(),
+        permutedims([held length(feeding) .+ eachindex(held) .- 1]), [0], zeros(5, 0),
     )
     engine = GridStep.Engine(grid)
     GridStep.load!(engine, idle_point(n, length(feeding))...)
@@ -29,6 +33,8 @@ function exact_vm(p, z = LINE)
     half = 0.5 + real(z) * p
     return sqrt(half + sqrt(half^2 - abs2(z) * p^2))
 end
+
+all_rows(engine) = collect(0:GridStep.quantity_count(engine.grid)-1)
 
 function flows(engine, settings)
     out = zeros(GridStep.quantity_count(engine.grid), size(settings, 2))

@@ -30,11 +30,29 @@ end
     @test out[2, :] ≈ [exact_vm(0.4, 2LINE), exact_vm(0.4, 2LINE / 3)]
 end
 
-@testset "on a meshed grid" begin
+@testset "the meters on one line follow the closed form" begin
+    meters, p = [GridStep.BUS_P GridStep.BUS_Q GridStep.ANGLE GridStep.LOSSES; 0 0 0 0; 0 0 0 1], [0.5, -0.7, 0.9]
+    out = flows(two_buses(; meters), collect(p'))
+    loss = LINE .* abs2.(p ./ exact_vm.(p))
+    @test out[5, :] ≈ real(loss) - p
+    @test out[6, :] ≈ imag(loss)
+    @test out[7, :] ≈ angle.(abs2.(exact_vm.(p)) - LINE * p)
+    @test out[8, :] ≈ real(loss)
+end
+
+@testset "a control sets a held voltage" begin
+    out = flows(two_buses(; held = [0]), [0.5 0.5; 1.0 1.1])
+    @test out[2, :] ≈ [exact_vm(0.5), 1.1exact_vm(0.5 / 1.1^2)]
+end
+
+@testset "on a meshed grid of kind $kind" for kind in (GridStep.PQ, GridStep.PV)
     rng, n, count = MersenneTwister(1), 30, 11
     from, to = random_graph(rng, n)
-    engine = series_engine(from, to, LINE .* rand(rng, length(to)) ./ 5; feeding = rand(rng, 1:n-1, count))
-    settings = rand(rng, count, 203) ./ 5
+    meters = [GridStep.BUS_P GridStep.BUS_Q GridStep.BUS_Q GridStep.ANGLE GridStep.LOSSES; 0 0 4 3 0; 0 0 0 0 n]
+    held = kind == GridStep.PV ? [0, 4] : [0]
+    feeding = rand(rng, 0:n-1, count - length(held))
+    engine = series_engine(from, to, LINE .* (0.2 .+ rand(rng, length(to))) ./ 5; feeding, kind, meters, held)
+    settings = [rand(rng, length(feeding), 203) ./ 5; 1 .+ rand(rng, length(held), 203) ./ 100]
 
     @testset "a batch on $(Threads.nthreads()) threads equals its single flows" begin
         batch = flows(engine, settings)
@@ -43,11 +61,15 @@ end
     end
 
     @testset "the sensitivities match finite differences" begin
-        x, rows, step = settings[:, 1], GridStep.quantity_count(engine.grid), 1e-4 * Matrix(I, count, count)
+        x, rows, step = settings[:, 1], GridStep.quantity_count(engine.grid), 1e-6 * Matrix(I, count, count)
         gradient = zeros(count, rows)
-        @test GridStep.linearise!(engine, zeros(rows), gradient, x)
-        differences = (flows(engine, x .+ step) - flows(engine, x .- step)) / 2e-4
+        @test GridStep.linearise!(engine, zeros(rows), gradient, all_rows(engine), x)
+        differences = (flows(engine, x .+ step) - flows(engine, x .- step)) / 2e-6
         @test maximum(abs, gradient' - differences) < 1e-4
+
+        few, adjoint = [rows - 1, 3, rows - 3, rows - 4, n + 2], zeros(count, 5)
+        GridStep.linearise!(engine, zeros(rows), adjoint, few, x)
+        @test adjoint ≈ gradient[:, few.+1] atol = 1e-6
     end
 end
 

@@ -1,41 +1,66 @@
-const Optimisation = GridStep.Optimisation
+import Ipopt
+import JuMP
+using PowerModels
 
-const TWO_BUSES = """{
-"name": "two buses", "source_type": "gridstep", "source_version": "1", "per_unit": true, "baseMVA": 1.0,
-"bus": {
-  "1": {"index": 1, "bus_i": 1, "bus_type": 3, "vmin": 0.9, "vmax": 1.05},
-  "2": {"index": 2, "bus_i": 2, "bus_type": 1, "vmin": 0.9, "vmax": 1.05}},
-"gen": {"1": {"index": 1, "gen_bus": 1, "gen_status": 1}},
-"branch": {"1": {
-  "index": 1, "f_bus": 1, "t_bus": 2, "br_r": $(real(LINE)), "br_x": $(imag(LINE)), "br_status": 1,
-  "g_fr": 0.0, "b_fr": 0.0, "g_to": 0.0, "b_to": 0.0, "tap": 1.0, "shift": 0.0,
-  "angmin": -1e20, "angmax": 1e20, "limit_fr": 9.0, "limit_to": 9.0, "limits_power": false}},
-"load": {}, "shunt": {}, "dcline": {}, "storage": {}, "switch": {}
-}"""
+const Extension = GridStep.extension()
 
 @testset "the power flow through Ipopt follows the closed form" begin
-    problem = Optimisation.new_power_flow(two_buses(), TWO_BUSES)
+    problem = Extension.new_power_flow(two_buses())
     for p in (0.5, -0.8)
         voltages = ones(ComplexF64, 2)
-        @test Optimisation.power_flow!(problem, voltages, [p], idle_point(2, 1)...) == "Solve_Succeeded"
+        @test Extension.power_flow!(problem, voltages, [p], idle_point(2, 1)...) == "Solve_Succeeded"
         @test abs(voltages[2]) ≈ exact_vm(p) atol = 1e-6
     end
 end
 
+const NO_COSTS = (zeros(0, 0), Int[], Float64[], Float64[])
+
+function relaxed_opf(engine, slots, upper; couplings = (0, zeros(Int, 2, 0), Float64[]))
+    return Extension.new_relaxed_opf(engine, slots, fill(-Inf, length(upper)), upper, couplings...)
+end
+
+"Controls that rest at 1, where moving costs `price`. Returns the status and the setting."
+function relax(problem, levels; price = 1.0, coupled = (Float64[], Float64[]), costs = NO_COSTS, readings = NO_COSTS)
+    live = [filter(!isnan, column) for column in eachcol(levels)]
+    lower, upper, count = minimum.(live), maximum.(live), length(live)
+    setting, prices = copy(upper), fill(price, count)
+    data = (lower, upper, reshape(levels, :, count), coupled..., ones(count), prices, prices, costs..., readings...)
+    return Extension.relax!(problem, setting, ones(ComplexF64, 2), data...), setting...
+end
+
 @testset "one relaxed model serves all candidates and time steps" begin
     engine = two_buses()
-    problem = Optimisation.new_relaxed_opf(engine, TWO_BUSES, [3])
-    function relax(levels)
-        setting, (lower, upper) = [maximum(filter(!isnan, levels))], extrema(filter(!isnan, levels))
-        data = ([lower], [upper], reshape(levels, :, 1), [1.0], [1.0], zeros(0, 1))
-        return Optimisation.relax!(problem, setting, ones(ComplexF64, 2), data...), setting[1]
-    end
-
-    @test exact_vm(relax([0.0, 0.3, 1.0])[2]) ≈ 1.05 atol = 1e-7
-    @test relax([0.0, 0.3, NaN])[2] ≈ 0.3 atol = 1e-7
-    @test Optimisation.JuMP.value(Optimisation.var(problem.pm, :a)[1][3]) == 0
-    @test relax([NaN, NaN, 1.0])[1] == "Infeasible_Problem_Detected"
+    problem = relaxed_opf(engine, [3], [1.05, 1.05, 9.0, 9.0])
+    @test exact_vm(relax(problem, [0.0, 0.3, 1.0])[2]) ≈ 1.05 atol = 1e-7
+    @test keys(problem.observed) == Set(2)  # no other limit was broken
+    @test relax(problem, [0.0, 0.3, NaN])[2] ≈ 0.3 atol = 1e-7
+    @test JuMP.value(PowerModels.var(problem.pm, :a)[1][3]) == 0
+    @test relax(problem, [NaN, NaN, 1.0])[1] == "Infeasible_Problem_Detected"
 
     GridStep.load!(engine, reshape(ComplexF64[0, 0.2], 2, 1), idle_point(2, 1)[2:4]...)
-    @test exact_vm(relax([0.0, 0.4, 1.0])[2] - 0.2) ≈ 1.05 atol = 1e-7
+    @test exact_vm(relax(problem, [0.0, 0.4, 1.0])[2] - 0.2) ≈ 1.05 atol = 1e-7
+end
+
+@testset "a limit that only the optimum breaks is added" begin
+    problem = relaxed_opf(two_buses(), [2], [Inf, Inf, Inf, 0.5])
+    p = relax(problem, [-0.9, 0.1]; price = 0.0, costs = (reshape([0.0, 1.0], 2, 1), NO_COSTS[2:4]...))[2]
+    @test -p / exact_vm(p) ≈ 0.5 atol = 1e-7
+end
+
+@testset "cost curves come and go in one model" begin
+    problem = relaxed_opf(two_buses(; meters = reshape([GridStep.LOSSES, 0, 1], 3, 1)), [2], fill(Inf, 5))
+    polynomial(coefficients...) = reshape(collect(coefficients), :, 1)
+    cheapest(; curves...) = relax(problem, [0.0, 1.0]; curves...)[2]
+    @test cheapest(costs = (polynomial(0.0), [0, 0], [0.2, 0.6], [0.5, 2.0])) ≈ 0.6 atol = 1e-7
+    @test cheapest(costs = (polynomial(0.0, 0.0, 0.0, 0.0, 2.0), NO_COSTS[2:4]...)) ≈ 0.5 atol = 1e-7
+    p = cheapest(readings = (polynomial(0.0), [0], [0.01], [99.0]))
+    @test real(LINE) * (p / exact_vm(p))^2 ≈ 0.01 atol = 1e-7
+    @test cheapest() ≈ 1 atol = 1e-7
+end
+
+@testset "couplings hold" begin
+    engine = series_engine([0], [1], [LINE]; feeding = [1, 1])
+    problem = relaxed_opf(engine, [2, 2], fill(Inf, 4); couplings = (1, [0 0; 0 1], [1.0, 2.0]))
+    @test collect(relax(problem, [0.0 0.0; 1.0 1.0]; coupled = ([1.5], [1.5]))[2:3]) ≈ [1, 0.25] atol = 1e-7
+    @test collect(relax(problem, [0.0 0.0; 1.0 1.0]; coupled = ([-Inf], [0.5]))[2:3]) ≈ [0.5, 0] atol = 1e-7
 end

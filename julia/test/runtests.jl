@@ -1,22 +1,23 @@
-# julia julia/test/runtests.jl [full] [FOLDER...]
+# `Pkg.test("GridStep")`, or on a bare Julia: julia julia/test/runtests.jl [FOLDER...]
 #
-# `full` adds the tests that need PowerModels, JuMP and Ipopt. Each folder holds a case with the Python
-# engine's answers, as tests/julia/test_standard_library.py writes it.
+# Each folder holds a case with the Python engine's answers, as tests/julia/test_standard_library.py writes it.
 
+Base.identify_package("GridStep") === nothing && push!(LOAD_PATH, dirname(@__DIR__))
+
+using GridStep
 using LinearAlgebra
 using Random
 using Test
 
-include("../src/GridStep.jl")
-include("cases.jl")
+const IS_BARE = Base.identify_package("PowerModels") === nothing
+IS_BARE && @info "This environment has no PowerModels, so the tests of the extension are left out."
 
-const FULL = "full" in ARGS
-FULL && GridStep.include_once("opf/Optimisation.jl")
+include("cases.jl")
 
 @testset "GridStep" begin
     include("sparse.jl")
     include("flows.jl")
     include("bridge.jl")
     include("shared.jl")
-    FULL && include("optimisation.jl")
+    IS_BARE || foreach(include, ("optimisation.jl", "exported.jl"))
 end

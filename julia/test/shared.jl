@@ -20,8 +20,8 @@ function test_agreement(found, expected, bus_count)
     @test maximum(errors) < 1e-6
 end
 
-@testset "$(basename(folder)) as in Python" for folder in filter(!isequal("full"), ARGS)
-    engine = GridStep.Engine(GridStep.Grid(read_arrays(folder, "grid")...))
+@testset "$(basename(folder)) as in Python" for folder in filter(isdir, ARGS)
+    engine = GridStep.Engine(GridStep.read_grid(read_arrays(folder, "grid")...))
     GridStep.load!(engine, read_arrays(folder, "point")...)
     n = GridStep.bus_count(engine.grid)
 
@@ -30,7 +30,7 @@ end
 
     setting, expected = read_arrays(folder, "gradient")
     gradient = similar(expected)
-    @test GridStep.linearise!(engine, zeros(size(gradient, 2)), gradient, setting)
+    @test GridStep.linearise!(engine, zeros(size(gradient, 2)), gradient, all_rows(engine), setting)
     @test gradient ≈ expected rtol = 1e-6
 
     setting, branches, dead_buses, expected = read_arrays(folder, "outages")

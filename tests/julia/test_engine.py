@@ -5,16 +5,19 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.sparse import csr_array
 
 import gridstep
 from grids import brute_force, feeder, position_options, step_options, table, wind
 from gridstep.engines.julia.calls import call
 from gridstep.engines.julia.engine import JuliaEngine
 from gridstep.engines.julia.ipopt import IpoptModels
+from gridstep.model.formulation import Couplings
 from gridstep.model.limits import Limits
-from gridstep.model.network import OperatingPoint
+from gridstep.model.network import ANGLE, OperatingPoint
+from gridstep.model.objective import CostCurve, Costs, Objective
 from gridstep.model.stacking import outage_of
-from gridstep.model.variables import Candidates, Objective
+from gridstep.model.variables import Candidates
 from julia_cases import NAMES, meaningful, ring, shared_case
 from julia_stack import needs_julia
 
@@ -36,6 +39,9 @@ def test_flows_sensitivities_and_outages_agree(name):
     assert_close(found, expected, 1e-7)
     assert_close(julia.voltages(settings[1]), embedded.voltages(settings[1]), 1e-9)
     assert_close(julia.linearise(settings[2]).gradient, embedded.linearise(settings[2]).gradient, 1e-7)
+    rows = np.array([case.network.blocks.count - 1, 2])
+    expected = embedded.linearise(settings[2]).gradient[rows]
+    assert_close(julia.linearise(settings[2], rows).gradient, expected, 1e-7)
     after = (meaningful(case, e.outage_flows(settings[3], case.outages())) for e in (julia, embedded))
     assert_close(*after, 1e-8)
 
@@ -50,11 +56,13 @@ def test_each_setting_may_have_its_own_point():
     assert_close(found, expected, 1e-8)
 
 
-def assert_same_optimum(case, julia, candidates, objective=None):
-    objective = objective or case.controls.objective
-    found, expected = (e.relax(candidates, objective, case.controls.present) for e in (julia, case.engine()))
+def assert_same_optimum(case, julia, candidates, objective=None, couplings=None):
+    objective, engines = objective or case.objective, (julia, case.engine())
+    found, expected = (e.relax(candidates, objective, case.controls.present, couplings) for e in engines)
     assert (found.status, expected.status) == ("optimal", "optimal")
-    assert case.controls.cost(found.setting) == pytest.approx(case.controls.cost(expected.setting), abs=1e-4)
+    settings = np.array([found.setting, expected.setting])
+    values = objective(settings, engines[1].power_flows(settings)[:, case.network.blocks.readings])
+    assert values[0] == pytest.approx(values[1], abs=1e-6)
     assert_close(found.voltages, julia.voltages(found.setting), 1e-6)
     assert Limits.of(case.network).violation(julia.power_flows(found.setting[None]))[0] == 0
     return found
@@ -89,21 +97,32 @@ def test_the_kept_model_takes_a_new_time_step_and_any_shape_of_candidates():
 
 def test_polynomials_of_any_degree_and_angle_limits():
     case = shared_case("voltage limits")
-    limits = np.tile([-0.004, np.inf], (case.network.branch_count, 1))
-    limits[case.network.from_bus == 0] = -np.inf, np.inf
-    case = case._replace(network=replace(case.network, angle_limits=limits))
-    nothing, polynomial = np.zeros(3), np.tile([5.0, -1.0, 0.01, 0.0, 0.002], (3, 1))
-    objective = Objective(nothing, nothing, polynomial)
+    network, nothing = case.network, np.zeros(3)
+    lines = np.flatnonzero(network.from_bus != 0)
+    meters = np.column_stack([np.full_like(lines, ANGLE), lines, 0 * lines])
+    limits = {"reading_min": np.full(len(lines), -0.004), "reading_max": np.full(len(lines), np.inf)}
+    case = case._replace(network=replace(network, meters=meters, **limits))
+    costs = Costs.of(3, [(control, CostCurve((5.0, -1.0, 0.01, 0.0, 0.002))) for control in range(3)])
+    objective = Objective(nothing, nothing, nothing, costs)
     v = assert_same_optimum(case, case.engine(JuliaEngine), case.controls.candidates, objective).voltages
-    angles = np.angle(v[case.network.from_bus] / v[case.network.to_bus])
-    assert (angles - limits[:, 0]).min() == pytest.approx(0, abs=1e-7)
+    angles = np.angle(v[network.from_bus] / v[network.to_bus])
+    assert angles[lines].min() == pytest.approx(-0.004, abs=1e-7)
+
+
+def test_couplings_may_change_their_bounds_and_their_matrix():
+    case = shared_case("voltage limits")
+    julia = case.engine(JuliaEngine)
+    for row, total in (([1.0, -1.0, 0.0], -0.5), ([1.0, -1.0, 0.0], 0.5), ([1.0, 0.0, 2.0], 3.0)):
+        couplings = Couplings(csr_array([row]), np.array([total]), np.array([total]))
+        setting = assert_same_optimum(case, julia, case.controls.candidates, couplings=couplings).setting
+        assert setting @ row == pytest.approx(total, abs=1e-7)
 
 
 def test_an_infeasible_relaxation_says_so():
     case = shared_case("voltage limits")
     controls = case.controls
     fixed = controls.candidates.fixed_at(controls.present)
-    assert case.engine(JuliaEngine).relax(fixed, controls.objective, controls.present).status == "infeasible"
+    assert case.engine(JuliaEngine).relax(fixed, case.objective, controls.present).status == "infeasible"
 
 
 @on_shared_cases
@@ -172,7 +191,7 @@ def test_julia_frees_an_engine_that_python_has_dropped():
     case = shared_case("voltage limits")
     gc.collect()
     before, julia = call("kept_count"), case.engine(JuliaEngine)
-    julia.relax(case.controls.candidates, case.controls.objective, case.controls.present)
+    julia.relax(case.controls.candidates, case.objective, case.controls.present)
     assert call("kept_count") == before + 2
     del julia
     assert call("kept_count") == before

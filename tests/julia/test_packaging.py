@@ -23,6 +23,14 @@ def julia_files(folder):
     return {path.relative_to(folder): path.read_bytes() for path in folder.rglob("*.jl")}
 
 
+def requested(folder):
+    return json.loads((folder / "juliapkg.json").read_text())["packages"]
+
+
+def requested_package(folder):
+    return (folder / requested(folder)["GridStep"]["path"]).resolve()
+
+
 def test_the_sources_are_found_in_an_unpacked_wheel(tmp_path):
     builders = pytest.importorskip("hatchling.builders.wheel")
     (wheel,) = builders.WheelBuilder(str(ROOT)).build(directory=str(tmp_path), versions=["standard"])
@@ -34,8 +42,9 @@ def test_the_sources_are_found_in_an_unpacked_wheel(tmp_path):
         subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(site)}, text=True).strip()
     )
     assert found.is_relative_to(site.resolve())
-    assert julia_files(found) == julia_files(ROOT / "julia" / "src")
-    assert (site / "gridstep_bridge" / "juliapkg.json").is_file()  # juliapkg looks one folder deep
+    assert julia_files(found.parent) == julia_files(ROOT / "julia")
+    assert requested_package(site / "gridstep_bridge") == found.parent  # juliapkg looks one folder deep
+    assert (found.parent / "Project.toml").is_file()
 
 
 def test_the_sources_are_found_as_installed():
@@ -43,12 +52,19 @@ def test_the_sources_are_found_as_installed():
 
 
 def test_juliapkg_asks_for_what_the_julia_project_allows():
-    project = tomllib.loads((ROOT / "Project.toml").read_text())
-    packages = json.loads((ROOT / "bridge/gridstep_bridge/juliapkg.json").read_text())["packages"]
-    assert packages.keys() == project["compat"].keys() - {"julia"}
+    project = tomllib.loads((ROOT / "julia/Project.toml").read_text())
+    bridge = ROOT / "bridge/gridstep_bridge"
+    packages = requested(bridge)
+    assert requested_package(bridge) == (ROOT / "julia").resolve()
+    uuids = {name: package["uuid"] for name, package in packages.items()}
+    assert uuids == tomllib.loads((ROOT / "Project.toml").read_text())["deps"]
+    assert packages.pop("GridStep")["uuid"] == project["uuid"]
+    assert packages.keys() == project["weakdeps"].keys() - {
+        "PrecompileTools",
+        "PythonCall",
+    }
     for name, package in packages.items():
-        assert package["uuid"] == project["deps"][name]
-        assert package["version"] in project["compat"][name].split(", ")
+        assert (package["uuid"], package["version"]) == (project["weakdeps"][name], project["compat"][name])
 
 
 def test_without_juliacall_the_engine_says_what_to_install(monkeypatch):

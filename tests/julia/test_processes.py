@@ -92,7 +92,7 @@ def test_engines_are_built_used_and_dropped_on_any_thread(start):
             errors = list(pool.map(lambda _: error(build()), range(9)))
         errors += [error(first), on_a_thread(lambda: error(first))]
         print(max(errors) < 1e-7, runtime.call("kept_count"))
-        print(runtime.call("is_included", "opf/Optimisation.jl"))
+        print(runtime.call("has_extension"))
     """
     done = run_script(script, PYTHON_JULIACALL_THREADS="2")
     assert done.stdout == "True 1\nFalse\n"
@@ -117,6 +117,27 @@ def test_an_unreachable_main_thread_and_a_fork_are_errors_and_no_crashes():
     """
     works, thread, fork = run_script(script).stdout.splitlines()
     assert (works, "main thread" in thread, "spawn" in fork) == ("2", True, True)
+
+
+@starts_julia
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
+def test_the_embedded_engine_keeps_its_own_ipopt_after_julia_has_loaded_another():
+    script = """
+        from julia_cases import shared_case
+        from gridstep.engines.julia.engine import JuliaEngine
+        case = shared_case("voltage limits")
+        problem = case.controls.candidates, case.objective, case.controls.present
+        print(case.engine(JuliaEngine).relax(*problem).status, case.engine().relax(*problem).status)
+        import ctypes, casadi
+        folder = os.path.realpath(os.path.dirname(casadi.__file__))
+        plugin = ctypes.CDLL(os.path.join(folder, "libcasadi_nlpsol_ipopt.so"))
+        address = ctypes.cast(plugin.IpoptSolve, ctypes.c_void_p).value
+        for line in open("/proc/self/maps"):
+            first, last = (int(end, 16) for end in line.split()[0].split("-"))
+            if first <= address < last:
+                print(folder in line)
+    """
+    assert run_script(script).stdout == "optimal optimal\nTrue\n"
 
 
 @starts_julia

@@ -43,7 +43,7 @@ def write_case(folder, case):
 
 def run_tests(*arguments):
     command = [JULIA, "--startup-file=no", "--check-bounds=yes", ROOT / "julia/test/runtests.jl", *arguments]
-    environment = os.environ | {"JULIA_NUM_THREADS": "2"}
+    environment = os.environ | {"JULIA_NUM_THREADS": "2", "JULIA_LOAD_PATH": "@stdlib"}
     return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=1200)
 
 

@@ -48,6 +48,9 @@ function prepare!(flow::Flow{T}, grid::Grid, points::Points, settings, columns::
         flow.generation[bus] = Phasor{T}(take(T, points.generation, bus, columns), 0.0)
         grid.bus_kind[bus] == PQ || (flow.v_set[bus] = take(T, points.v_set, bus, columns))
     end
+    @inbounds for (bus, control) in grid.controlled_voltages
+        flow.v_set[bus] = direction(flow.v_set[bus]) * x[control]
+    end
     @inbounds for (term, injection) in enumerate(grid.injections)
         target = injection.in_demand ? flow.feed_in : flow.generation
         target[injection.bus] += take(T, points.gain, term, columns) * x[injection.control]
@@ -182,7 +185,7 @@ function end_current(flow::Flow{Float64}, branch::Branch, side::Int)
     return y_from * flow.v[branch.ends[1]] + y_to * flow.v[branch.ends[2]]
 end
 
-"The voltage magnitudes, the loadings at the from ends, and those at the to ends."
+"The voltage magnitudes, the loadings at the from ends, those at the to ends, and the readings."
 function find_quantities!(quantities::Vector{T}, flow::Flow{T}, grid::Grid) where {T}
     n, m = bus_count(grid), length(grid.branches)
     for bus in 1:n
@@ -199,7 +202,7 @@ function find_quantities!(quantities::Vector{T}, flow::Flow{T}, grid::Grid) wher
             branch.limits_power && (quantities[rows[side]] *= quantities[branch.ends[side]])
         end
     end
-    return quantities
+    return store_readings!(quantities, flow, grid)
 end
 
 # These two stay apart from their loops, which LLVM would vectorise across the buses and not across the lanes.

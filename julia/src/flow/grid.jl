@@ -1,6 +1,7 @@
 # A network and its wiring, as gridstep/model/network.py defines them. Indices count from 1 here.
 
-const PQ, PV, SLACK, ANGLE = 1, 2, 3, 4
+const PQ, PV, SLACK = 1, 2, 3
+const BUS_P, BUS_Q, ANGLE, LOSSES = 0, 1, 2, 3
 const FOLLOWS_VOLTAGE = 0
 
 struct Branch
@@ -34,15 +35,25 @@ struct Law
     curve::Curve
 end
 
+struct Meter
+    kind::Int
+    places::UnitRange{Int}  # one bus, one branch, or for LOSSES several branches
+end
+
+is_at_bus(meter::Meter) = meter.kind in (BUS_P, BUS_Q)
+
 struct Grid
     control_count::Int
     bus_kind::Vector{Int}
+    shunt::Vector{ComplexF64}
     zip_shares::Matrix{Float64}
-    v_start::Vector{Scalar}
+    v_start::Vector{Scalar}  # an engine moves it to the last optimum
     branches::Vector{Branch}
     entries::Vector{Entry}
     shunt_entries::UnitRange{Int}
     injections::Vector{Injection}
+    controlled_voltages::Vector{NTuple{2,Int}}  # (bus, control)
+    meters::Vector{Meter}
     laws::Vector{Law}
     voltage_laws::Vector{Vector{Curve}}  # by bus
     follows_voltage::Vector{Bool}  # the few buses whose injection is not constant power
@@ -52,10 +63,23 @@ struct Grid
     # An outage changes these, and `bus_kind`.
     y::Vector{Scalar}  # the constant part of the admittance matrix, by slot
     entry_is_live::Vector{Bool}
+    branch_is_live::Vector{Bool}
 end
 
 bus_count(grid::Grid) = length(grid.bus_kind)
-quantity_count(grid::Grid) = bus_count(grid) + 2length(grid.branches)
+reading_row(grid::Grid, meter::Int) = bus_count(grid) + 2length(grid.branches) + meter
+quantity_count(grid::Grid) = reading_row(grid, length(grid.meters))
+
+# Between these two blocks of quantities lie the loadings at the from ends (1) and at the to ends (2).
+const VM_BLOCK, READING_BLOCK = 0, 3
+
+"The block of a quantity, and its bus, branch or meter."
+function locate(grid::Grid, row::Int)
+    n, m = bus_count(grid), length(grid.branches)
+    row <= n && return VM_BLOCK, row
+    row <= n + m && return 1, row - n
+    return row <= n + 2m ? (2, row - n - m) : (READING_BLOCK, row - n - 2m)
+end
 
 "Row and column of Yff, Yft, Ytf and Ytt."
 places(ends::NTuple{2,Int}) = ((ends[1], ends[1]), ends, (ends[2], ends[1]), (ends[2], ends[2]))
@@ -74,9 +98,9 @@ function checked(index::Int, count::Int)
 end
 
 "From Python's arrays, in its order of fields: indices count from 0, and each of its rows is a column."
-function Grid(
-    bus_kind, shunt, zip_shares, v_start, from_bus, to_bus, admittance, rating, limits_power,
-    control_count, injections, laws, taps, shunts, curve_starts, pieces,
+function read_grid(
+    bus_kind, shunt, zip_shares, v_start, from_bus, to_bus, admittance, rating, limits_power, meters,
+    control_count, injections, laws, taps, shunts, voltages, curve_starts, pieces,
 )
     n, m = length(bus_kind), length(from_bus)
     length(shunt) == length(v_start) == size(zip_shares, 2) == n || throw(DimensionMismatch("buses"))
@@ -114,11 +138,20 @@ function Grid(
     all_laws = read_laws(laws, curves, n, control_count)
     voltage_laws, follows_voltage = voltage_dependence(all_laws, zip_shares)
     return Grid(
-        control_count, copy(bus_kind), copy(zip_shares), Scalar[Phasor(v) for v in v_start], branches,
-        entries, 4size(taps, 2)+1:length(entries), read_injections(injections, n, control_count), all_laws,
-        voltage_laws, follows_voltage, pattern, link_rows(pattern, neighbours_of(n, from, to))...,
-        y, fill(true, length(entries)),
+        control_count, copy(bus_kind), copy(shunt), copy(zip_shares), Scalar[Phasor(v) for v in v_start],
+        branches, entries, 4size(taps, 2)+1:length(entries), read_injections(injections, n, control_count),
+        NTuple{2,Int}[(checked(bus, n), checked(k, control_count)) for (bus, k) in eachcol(voltages)],
+        Meter[read_meter(kind, place, stop, n, m) for (kind, place, stop) in eachcol(meters)],
+        all_laws, voltage_laws, follows_voltage, pattern, link_rows(pattern, neighbours_of(n, from, to))...,
+        y, fill(true, length(entries)), fill(true, m),
     )
+end
+
+function read_meter(kind::Int, place::Int, stop::Int, bus_count::Int, branch_count::Int)
+    kind == LOSSES && return Meter(kind, checked(place, branch_count + 1):checked(stop, branch_count + 1)-1)
+    kind in (BUS_P, BUS_Q, ANGLE) || throw(ArgumentError("there is no meter of kind $kind"))
+    index = checked(place, kind == ANGLE ? branch_count : bus_count)
+    return Meter(kind, index:index)
 end
 
 function read_injections(rows::Matrix{Int}, bus_count::Int, control_count::Int)
@@ -157,18 +190,19 @@ end
 "The same pattern with these branches at zero and the dead buses held."
 function after_outage(grid::Grid, branches::Vector{Int}, dead_buses::Vector{Int})
     bus_kind, y, is_live = copy(grid.bus_kind), copy(grid.y), copy(grid.entry_is_live)
+    branch_is_live = copy(grid.branch_is_live)
     for bus in dead_buses
         bus_kind[bus] = SLACK
     end
     for k in branches
-        branch = grid.branches[k]
+        branch, branch_is_live[k] = grid.branches[k], false
         stamp!(y, grid.pattern, branch, -1.0)
         branch.first_entry == 0 || fill!(view(is_live, branch.first_entry:branch.first_entry+3), false)
     end
     return Grid(
-        grid.control_count, bus_kind, grid.zip_shares, grid.v_start, grid.branches, grid.entries,
-        grid.shunt_entries, grid.injections, grid.laws, grid.voltage_laws, grid.follows_voltage,
-        grid.pattern, grid.links, grid.rows, y, is_live,
+        grid.control_count, bus_kind, grid.shunt, grid.zip_shares, grid.v_start, grid.branches, grid.entries,
+        grid.shunt_entries, grid.injections, grid.controlled_voltages, grid.meters, grid.laws,
+        grid.voltage_laws, grid.follows_voltage, grid.pattern, grid.links, grid.rows, y, is_live, branch_is_live,
     )
 end
 

@@ -53,11 +53,11 @@ Base.zero(::Type{Phasor{T}}) where {T} = Phasor{T}(0.0, 0.0)
 "Re(conj(a) · b)"
 @inline inner(a::Phasor, b::Phasor) = madd(a.re, b.re, a.im * b.im)
 @inline magnitude(z::Phasor) = root(inner(z, z))
+@inline direction(z::Phasor) = z * (1.0 / magnitude(z))
+@inline times_conjugate(a::Phasor, b::Phasor) = Phasor(inner(a, b), a.im * b.re - a.re * b.im)
 
 "The current conj(power / v)."
-@inline function current_of(power::Phasor, v::Phasor)
-    return Phasor(inner(power, v), power.re * v.im - power.im * v.re) * (1.0 / inner(v, v))
-end
+@inline current_of(power::Phasor, v::Phasor) = times_conjugate(v, power) * (1.0 / inner(v, v))
 
 "The real 2×2 matrix [a b; c d]."
 struct Block
@@ -70,6 +70,7 @@ end
 "Multiplication by a complex number."
 @inline Block(y::Scalar) = Block(y.re, -y.im, y.im, y.re)
 
+@inline Base.transpose(m::Block) = Block(m.a, m.c, m.b, m.d)
 @inline Base.:-(m::Block) = Block(-m.a, -m.b, -m.c, -m.d)
 @inline Base.:+(m::Block, n::Block) = Block(m.a + n.a, m.b + n.b, m.c + n.c, m.d + n.d)
 @inline Base.:*(m::Block, n::Block) =

@@ -117,3 +117,18 @@ function solve!(x::Vector{<:Phasor}, lu::Vector{Block}, pattern::Pattern)
     end
     return x
 end
+
+"As `solve!`, with the transposed matrix."
+function solve_transposed!(x::Vector{<:Phasor}, lu::Vector{Block}, pattern::Pattern)
+    order, edges, later = pattern.order, pattern.edges, pattern.later
+    @inbounds for bus in order
+        known = x[bus] = transpose(lu[bus]) * x[bus]
+        for edge in edges[bus]
+            x[later[edge]] = madd(transpose(lu[row_slot(pattern, edge)]), known, x[later[edge]])
+        end
+    end
+    @inbounds for bus in Iterators.reverse(order), edge in edges[bus]
+        x[bus] = madd(transpose(lu[column_slot(pattern, edge)]), x[later[edge]], x[bus])
+    end
+    return x
+end

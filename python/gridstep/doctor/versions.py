@@ -4,7 +4,7 @@ import platform
 from contextlib import suppress
 from importlib import metadata
 
-from gridstep.engines.julia.calls import call, include
+from gridstep.engines.julia.calls import call
 from gridstep.errors import EngineError
 from gridstep_bridge import runtime
 
@@ -36,7 +36,6 @@ def julia_versions() -> dict[str, str | None]:
     if runtime.missing():
         return {}
     try:
-        include("versions.jl")
         lines = call("versions").splitlines()
     except EngineError:
         return {}

@@ -8,7 +8,7 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from gridstep.engines.julia.calls import call, include
+from gridstep.engines.julia.extension import load_extension, on_one_thread
 from gridstep.errors import EngineError
 from gridstep.export.case import Case, Solution
 from gridstep.solving.reasons import in_words
@@ -42,7 +42,7 @@ class Comparison:
 
 def compare(case: Case) -> Iterator[Comparison]:
     """Raises `EngineError` only if Julia or PowerModels cannot start."""
-    include("formulations.jl")
+    load_extension()
     with TemporaryDirectory() as folder:
         file = Path(folder, "case.json")
         file.write_text(json.dumps(case.data, allow_nan=False), encoding="utf-8")
@@ -54,7 +54,9 @@ def _solve(case: Case, file: Path, formulation: str) -> Comparison:
     names, figures = (formulation, FORMULATIONS[formulation]), np.full(2, np.nan)
     solution = Solution(*(np.full(len(case.data[table]), np.nan) for table in ("gen", "gen", "bus")))
     try:
-        ending = call("Formulations.solve_into!", str(file), formulation, figures, *solution)
+        ending = on_one_thread(
+            "Extension.Formulations.solve_into!", str(file), formulation, figures, *solution
+        )
     except EngineError as error:
         return Comparison(*names, "failed", None, None, False, str(error))
     objective, seconds = figures.tolist()

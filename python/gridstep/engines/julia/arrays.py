@@ -24,7 +24,7 @@ def integers(values: ArrayLike) -> Ints:
 
 
 def grid_arguments(network: Network, wiring: Wiring) -> list[Argument]:
-    """The arguments of `GridStep.Grid`."""
+    """The arguments of `GridStep.read_grid`."""
     return [
         integers(network.bus_kind),
         complexes(network.shunt),
@@ -35,8 +35,9 @@ def grid_arguments(network: Network, wiring: Wiring) -> list[Argument]:
         complexes(network.admittance),
         floats(network.rating),
         np.ascontiguousarray(network.limits_power, bool),
+        integers(network.meters),
         wiring.control_count,
-        *map(integers, (wiring.injections, wiring.laws, wiring.taps, wiring.shunts)),
+        *map(integers, (wiring.injections, wiring.laws, wiring.taps, wiring.shunts, wiring.voltages)),
         *packed(wiring.curves),
     ]
 

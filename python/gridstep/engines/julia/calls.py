@@ -1,6 +1,8 @@
 """Calls into Julia whose failures are gridstep's own error."""
 
 import weakref
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NoReturn
 
 from gridstep.errors import EngineError
@@ -8,17 +10,17 @@ from gridstep_bridge import runtime
 from gridstep_bridge.arguments import Argument
 
 
-def call(function: str, *arguments: Argument) -> Any:
-    """As `gridstep_bridge.runtime.call`."""
+def run(job: Callable[[], Any]) -> Any:
+    """As `gridstep_bridge.runtime.run`."""
     try:
-        return runtime.call(function, *arguments)
+        return runtime.run(job)
     except runtime.JuliaFailure as failure:
         raise EngineError(str(failure)) from failure
 
 
-def include(file: str) -> None:
-    """As `gridstep_bridge.runtime.include`."""
-    call("include_once", file)
+def call(function: str, *arguments: Argument) -> Any:
+    """As `gridstep_bridge.runtime.call`."""
+    return run(partial(runtime.call, function, *arguments))
 
 
 class Kept:

@@ -4,14 +4,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gridstep.engines.julia.arrays import as_batch, floats, grid_arguments, numbered, point_of
+from gridstep.engines.julia.arrays import as_batch, floats, grid_arguments, integers, numbered, point_of
 from gridstep.engines.julia.calls import Kept
 from gridstep.engines.julia.ipopt import IpoptModels
 from gridstep.engines.protocol import Linearisation, Optimum
-from gridstep.model.arrays import Complexes, Floats
-from gridstep.model.network import ANGLE, Network, OperatingPoint, Outage, Wiring
-from gridstep.model.stacking import origins, stack, stack_point
-from gridstep.model.variables import Candidates, Objective
+from gridstep.model.arrays import Complexes, Floats, Ints
+from gridstep.model.formulation import Couplings
+from gridstep.model.network import Network, OperatingPoint, Outage, Wiring
+from gridstep.model.objective import Objective
+from gridstep.model.stacking import Scenario, origins, stack
+from gridstep.model.variables import Candidates
 
 _VAIN_RESCUES = 3
 """Ipopt gets the flows that Newton loses until it has failed on this many since the last `load`.
@@ -25,23 +27,17 @@ class JuliaEngine:
         self._network, self._wiring = network, wiring
         self._julia = Kept("new_engine", *grid_arguments(network, wiring))
         self._ipopt = IpoptModels(self._julia, network, wiring)
-        self._quantity_count = network.bus_count + 2 * network.branch_count
-        self._has_power_flow = not (network.bus_kind == ANGLE).any()
+        self._all_rows = np.arange(network.blocks.count, dtype=np.int64)
 
     def load(self, point: OperatingPoint) -> None:
         self._point, self._points = point, as_batch(point)
         self._julia.call("load!", *self._points)
-        self._relaxed_voltages = self._network.v_start
-        self._rescues_left = _VAIN_RESCUES if self._has_power_flow else 0
+        self._rescues_left = _VAIN_RESCUES
 
-    def relax(self, candidates: Candidates, objective: Objective, start: Floats) -> Optimum:
-        start = floats(np.clip(start, candidates.lower, candidates.upper))
-        solved = self._has_power_flow and self._julia.call("power_flow!", self._blank(), start)
-        voltages = self._last_voltages() if solved else self._relaxed_voltages
-        optimum = self._ipopt.relax(candidates, objective, start, voltages)
-        if optimum.status == "optimal":
-            self._relaxed_voltages = optimum.voltages
-        return optimum
+    def relax(
+        self, candidates: Candidates, objective: Objective, start: Floats, couplings: Couplings | None = None
+    ) -> Optimum:
+        return self._ipopt.relax(candidates, objective, start, couplings)
 
     def power_flows(self, settings: Floats, points: OperatingPoint | None = None) -> Floats:
         settings, out = floats(settings), self._blank(len(settings))
@@ -51,13 +47,14 @@ class JuliaEngine:
                 self._rescue(out[row], settings[row], point_of(batch or self._points, row))
         return out
 
-    def linearise(self, setting: Floats) -> Linearisation | None:
+    def linearise(self, setting: Floats, rows: Ints | None = None) -> Linearisation | None:
         setting, quantities = np.array(setting, float), self._blank()
-        gradient = np.empty((self._quantity_count, len(setting)))
-        if not self._julia.call("linearise!", quantities, gradient, setting):
+        rows = self._all_rows if rows is None else integers(rows)
+        gradient = np.empty((len(rows), len(setting)))
+        if not self._julia.call("linearise!", quantities, gradient, rows, setting):
             if not self._rescue(quantities, setting, self._points):
                 return None
-            self._julia.call("gradient!", gradient)
+            self._julia.call("gradient!", gradient, rows)
         return Linearisation(setting, quantities, gradient)
 
     def voltages(self, setting: Floats) -> Complexes | None:
@@ -75,7 +72,7 @@ class JuliaEngine:
         return out
 
     def _blank(self, *rows: int) -> Floats:
-        return np.empty((*rows, self._quantity_count))
+        return np.empty((*rows, len(self._all_rows)))
 
     def _last_voltages(self) -> Complexes:
         voltages = np.empty(self._network.bus_count, complex)
@@ -96,12 +93,12 @@ class JuliaEngine:
         """The kept model has every branch, so the outage gets an engine of its own."""
         if not self._rescues_left:
             return
-        stacked = JuliaEngine(*stack(self._network, self._network, self._wiring, [outage]))
-        stacked.load(stack_point(self._point, 1))
+        scenarios = [Scenario(self._network, self._point, outage)]
+        stacked = JuliaEngine(*stack(self._wiring, scenarios))
+        stacked.load(self._point)
         found = stacked.power_flows(setting[None])[0]
         if np.isnan(found[0]):
             self._rescues_left -= 1
             return
-        cases, numbers = origins(self._network, [outage])
         quantities[:] = 0.0
-        quantities[numbers[cases == 0]] = found[cases == 0]
+        quantities[origins(scenarios)[1]] = found
