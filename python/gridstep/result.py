@@ -36,6 +36,7 @@ COLUMNS = {
             "violation_removed_percent",
         ),
     ),
+    "switching": ("step", "element", "index", "name", "action"),
     "trace": ("iteration", "cost", "event", "element", "index", "level"),
     "limits": ("element", "index", "name", "quantity", "before", "value", "min", "max"),
 }
@@ -74,6 +75,10 @@ class Result(ShownInNotebooks):
     """From `exact`: no set points are cheaper, if each relaxation's local optimum is its global one."""
     lower_bound: float | None = None
     """On request: a cost that no set points can beat, from a convex relaxation."""
+    unswitched_cost: float | None = None
+    """With switching controls: the cost if none of them moves; None if the grid is then not cleared."""
+    topology_search: Literal["exhaustive", "heuristic"] | None = None
+    """With switching controls: whether every allowed topology was tried or ruled out."""
     relaxation_feasible: bool | None = None
     timed_out: bool = False
     checked: bool = False
@@ -128,6 +133,11 @@ class Result(ShownInNotebooks):
     def remedies(self) -> pd.DataFrame:
         """If the grid was not cleared: the uncontrolled devices that would help most."""
         return self._table("remedies")
+
+    @cached_property
+    def switching(self) -> pd.DataFrame:
+        """The switching operations, in an order that keeps every bus supplied."""
+        return self._table("switching")
 
     @cached_property
     def trace(self) -> pd.DataFrame:

@@ -5,13 +5,14 @@ import os
 import threading
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandapower as pp
 import pandas as pd
 
+from gridstep.controls.rows import SWITCHES, ControlRow
 from gridstep.controls.table import load_controls, read_controls
 from gridstep.controls.tap_data import shared_table_faults
 from gridstep.engines.choice import engine_factory
@@ -26,6 +27,7 @@ from gridstep.solving.contingencies import ContingencyList
 from gridstep.solving.gridmodel import GridModel
 from gridstep.solving.optimiser import Optimiser
 from gridstep.solving.verdict import solve_state
+from gridstep.switching.switcher import Switcher, require_radial
 from gridstep.tables import Table
 
 ControlsTable: TypeAlias = pd.DataFrame | str | os.PathLike[str]
@@ -55,9 +57,27 @@ def method_options(method: str, options: Mapping[str, Any]) -> Options:
     return Options(method, **options)
 
 
+class CheckedRows(tuple[ControlRow, ...]):
+    """A controls table that has been checked together with its grid."""
+
+
+def checked_rows(net: Net, controls: ControlsTable | Table, *, switching: bool = False) -> CheckedRows:
+    """Check the input, with all faults at once."""
+    require_net(net)
+    faults = validate_grid(net)
+    try:
+        rows = read_controls(controls, net, switching=switching)
+        faults = faults or shared_table_faults(rows, net)
+    except InputError as error:
+        faults += error.faults
+    if faults:
+        raise InputError(faults)
+    return CheckedRows(rows)
+
+
 def build_optimiser(
     net: Net,
-    controls: ControlsTable | Table,
+    controls: ControlsTable | Table | CheckedRows,
     engine: str = "embedded",
     *,
     contingencies: ContingencyList = None,
@@ -65,17 +85,9 @@ def build_optimiser(
     apparent_power: bool = False,
     generator_costs: bool = False,
 ) -> Optimiser:
-    """Check the input, with all faults at once, and build a model that is seen to agree with `runpp`."""
-    require_net(net)
-    faults = validate_grid(net)
-    try:
-        rows = read_controls(controls, net)
-        faults = faults or shared_table_faults(rows, net)
-    except InputError as error:
-        faults += error.faults
-    if faults:
-        raise InputError(faults)
-    model = GridModel(net, rows, apparent_power, generator_costs)
+    """Build a model of the grid as it is switched now, which is seen to agree with `runpp`."""
+    rows = controls if isinstance(controls, CheckedRows) else checked_rows(net, controls)
+    model = GridModel(net, [r for r in rows if r.element not in SWITCHES], apparent_power, generator_costs)
     optimiser = Optimiser(model, engine, contingencies, outage_limits)
     verify_model(optimiser)
     return optimiser
@@ -112,20 +124,23 @@ class Solver:
         self._engine, self._apparent_power = engine, apparent_power
         self._outage_limits = copy.copy(outage_limits)
         self._contingencies = self._secured = _kept(contingencies)
-        self._optimiser = self._build(net, self._secured)
+        self._build(net, self._secured)
         self._first_state: State = read_state(net)
         self._lock = threading.Lock()
 
-    def _build(self, net: Net, contingencies: ContingencyList) -> Optimiser:
-        return build_optimiser(
+    def _build(self, net: Net, contingencies: ContingencyList) -> None:
+        rows = checked_rows(net, self._controls, switching=True)
+        optimiser = build_optimiser(
             net,
-            self._controls,
+            rows,
             self._engine,
             contingencies=contingencies,
             outage_limits=self._outage_limits,
             apparent_power=self._apparent_power,
             generator_costs=self._generator_costs,
         )
+        switches = any(row.element in SWITCHES for row in rows)
+        self._optimiser, self._switcher = optimiser, Switcher(net, rows, optimiser) if switches else None
 
     def solve(
         self,
@@ -151,7 +166,7 @@ class Solver:
                 require_net(net)
                 state = read_state(net)
                 if change := self._optimiser.model.change_in(net, state):
-                    self._optimiser = self._build(net, wanted)
+                    self._build(net, wanted)
                     self._first_state, self._secured = state, wanted
                     notes.append(
                         f"The net differs from the solver's in {change}, so the model was built anew."
@@ -159,6 +174,11 @@ class Solver:
             if wanted != self._secured:
                 self._optimiser.secure_against(wanted, self._outage_limits)
                 self._secured = wanted
+            if switcher := self._switcher:
+                return switcher.solve(state, chosen, check=check, net=net, notes=notes)
+            if chosen.radial:
+                require_radial(self._optimiser)
+                chosen = replace(chosen, radial=False)
             return solve_state(self._optimiser, state, chosen, check=check, net=net, notes=notes)
 
 

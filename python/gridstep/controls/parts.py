@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.interpolate import PPoly
 
+from gridstep.controls.rows import SWITCHES
 from gridstep.errors import Fault, InputError
 from gridstep.model.arrays import Floats, Ints
 from gridstep.model.network import Wiring
@@ -71,6 +72,8 @@ def _with_values(table: pd.DataFrame, column: str, rows: Ints, values: Floats | 
     new[rows] = values
     if isinstance(values, list):
         keeps_type = isinstance(old.dtype, pd.StringDtype)
+    elif column in SWITCHES.values():
+        return pd.array(new != 0, old.dtype) if isinstance(old.dtype, pd.BooleanDtype) else new != 0
     else:
         is_whole = old.dtype.kind in "iu" and bool((values == np.round(values)).all())
         keeps_type = isinstance(old.dtype, pd.Float64Dtype) or (

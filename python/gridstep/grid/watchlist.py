@@ -115,6 +115,17 @@ class Watchlist:
         upper[self.is_loading] = overrides.get("max_loading_percent", upper[self.is_loading])
         return replace(self, lower=lower, upper=upper)
 
+    def lifted(self, entries: Bools) -> Self:
+        """Without the limits of some entries."""
+        sides = {
+            "lower": -np.inf,
+            "upper": np.inf,
+            "lower_after_outage": -np.inf,
+            "upper_after_outage": np.inf,
+        }
+        limits: dict[str, Any] = {n: np.where(entries, none, getattr(self, n)) for n, none in sides.items()}
+        return replace(self, **limits)
+
     def bounds(self, quantity_count: int) -> tuple[Floats, Floats]:
         """The limits on the model's quantities. Of coupled busbars, the tighter limit holds."""
         lower, upper = np.full(quantity_count, -np.inf), np.full(quantity_count, np.inf)

@@ -25,6 +25,8 @@ class Options:
     lower_bound: bool = False
     balanced: bool = False
     loss_price: float = 0.0
+    radial: bool = False
+    max_switchings: int | None = None
 
     def __post_init__(self) -> None:
         faults = choice_fault("method", self.method, METHODS) + choice_fault(
@@ -45,8 +47,14 @@ class Options:
             )
         faults += [
             Fault(f"{getattr(self, name)!r} is neither True nor False", field=name)
-            for name in ("lower_bound", "balanced")
+            for name in ("lower_bound", "balanced", "radial")
             if getattr(self, name) not in (True, False)
         ]
+        cap = self.max_switchings
+        is_count = (
+            isinstance(cap, Real) and not isinstance(cap, bool) and cap >= 0 and float(cap).is_integer()
+        )
+        if cap is not None and not is_count:
+            faults.append(Fault(f"{cap!r} is not a whole number of 0 or more", field="max_switchings"))
         if faults:
             raise InputError(faults)

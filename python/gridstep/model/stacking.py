@@ -27,7 +27,7 @@ from gridstep.model.objective import Costs
 
 NO_OUTAGE = Outage(np.zeros(0, np.int64), np.zeros(0, np.int64))
 
-_PER_BRANCH = ("from_bus", "to_bus", "admittance", "rating", "max_loading", "limits_power")
+PER_BRANCH = ("from_bus", "to_bus", "admittance", "rating", "max_loading", "limits_power")
 _PER_READING = ("meters", "reading_min", "reading_max")
 
 
@@ -49,7 +49,8 @@ def outage_of(network: Network, branches: Ints) -> Outage:
     """What goes dead with these branches: every island that is left without a slack."""
     kept = np.ones(network.branch_count, bool)
     kept[branches] = False
-    edges = (network.from_bus[kept], network.to_bus[kept])
+    joins = kept & (network.admittance[:, 1] != 0)  # a branch that is switched off keeps its number
+    edges = (network.from_bus[joins], network.to_bus[joins])
     graph = coo_array((np.ones(len(edges[0])), edges), (network.bus_count, network.bus_count))
     island = connected_components(graph, directed=False)[1]
     dead = ~np.isin(island, island[network.bus_kind == SLACK])
@@ -78,7 +79,7 @@ def _copy(scenario: Scenario, first_bus: int, first_branch: int) -> Network:
     network, outage = scenario.network, scenario.outage
     bus_kind, vm_min, vm_max = network.bus_kind.copy(), network.vm_min.copy(), network.vm_max.copy()
     bus_kind[outage.dead_buses], vm_min[outage.dead_buses], vm_max[outage.dead_buses] = SLACK, -np.inf, np.inf
-    parts = {name: np.delete(getattr(network, name), outage.branches, axis=0) for name in _PER_BRANCH}
+    parts = {name: np.delete(getattr(network, name), outage.branches, axis=0) for name in PER_BRANCH}
     live = _live_readings(scenario)
     parts |= {name: getattr(network, name)[live] for name in _PER_READING}
     parts["from_bus"] += first_bus

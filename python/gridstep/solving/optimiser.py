@@ -24,6 +24,8 @@ from gridstep.solving.gridmodel import GridModel
 
 _KEPT_STACKS = 8
 
+Method = Callable[[Problem, Options, Dispatch], Outcome]
+
 
 @dataclass(frozen=True)
 class Flows:
@@ -79,8 +81,13 @@ class Optimiser:
     def secure_against(
         self, contingencies: ContingencyList, outage_limits: Mapping[str, float] | None
     ) -> None:
+        self._security = contingencies, outage_limits
         self.contingencies = Contingencies(self.model, contingencies, outage_limits)
         self._stacks: dict[tuple[object, ...], tuple[Engine, Network, Formulation]] = {}
+
+    def for_model(self, model: GridModel) -> "Optimiser":
+        """The same engine and outages for another model of the grid, such as one in another topology."""
+        return Optimiser(model, self.engine_name, *self._security)
 
     def flows(self, setting: Floats) -> Flows:
         """For the injections that the engine holds."""
@@ -106,7 +113,9 @@ class Optimiser:
             congested[step] = (self.contingencies.screen(self.engine, settings[step]).excess > 1).any()
         return congested
 
-    def run(self, state: State, options: Options, deadline: float = np.inf) -> Run:
+    def run(
+        self, state: State, options: Options, deadline: float = np.inf, method: Method = run_method
+    ) -> Run:
         intact = self.model.formulation(state, balanced=options.balanced, loss_price=options.loss_price)
         # The Julia engine solves the paper's methods as the paper does: each relaxation with Ipopt.
         ipopt = options.relaxation == "ipopt" or (
@@ -121,12 +130,17 @@ class Optimiser:
         if self.clear(before) and intact.reading_costs is None:
             return Run(state, problem, (), before, before)
         try:
-            return self._secure(state, options, before, pose)
+            return self._secure(state, options, before, pose, method)
         except EngineError as error:
             return Run(state, pose(()), (), before, before, error=str(error))
 
     def _secure(
-        self, state: State, options: Options, before: Flows, pose: Callable[[tuple[int, ...]], Problem]
+        self,
+        state: State,
+        options: Options,
+        before: Flows,
+        pose: Callable[[tuple[int, ...]], Problem],
+        method: Method,
     ) -> Run:
         """Bring outages into the problem only as screening shows them to bind."""
         outages: tuple[int, ...] = ()
@@ -149,7 +163,7 @@ class Optimiser:
                 if problem.out_of_time():
                     break
             problem = pose(outages)
-            outcome = run_method(problem, options, start)
+            outcome = method(problem, options, start)
             after = self.flows(outcome.best.setting)
             screening = after.screening
             if not screening.most_violating([*outages, *hopeless]) or problem.out_of_time():

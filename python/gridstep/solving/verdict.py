@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from gridstep.controls.rows import ControlRow
+from gridstep.errors import Fault, InputError
 from gridstep.grid.convert import LOSSES_READING
 from gridstep.grid.internals import Net
 from gridstep.grid.state import State
@@ -69,11 +70,29 @@ def solve_state(
     notes: Sequence[str] = (),
 ) -> Result:
     """Optimise one state of the optimiser's grid. `net` is the user's own net in that state, if any."""
-    started, model = time.monotonic(), optimiser.model
-    model.injections.check(state)
+    started = time.monotonic()
+    if options.radial:
+        raise InputError(Fault("this job keeps the topology as it is", field="radial"))
+    optimiser.model.injections.check(state)
     run = optimiser.run(
         state, options, started + (math.inf if options.time_limit is None else options.time_limit)
     )
+    return verdict(optimiser, run, options, started, check=check, net=net, remedies=remedies, notes=notes)
+
+
+def verdict(
+    optimiser: Optimiser,
+    run: Run,
+    options: Options,
+    started: float,
+    *,
+    check: bool,
+    net: Net = None,
+    remedies: bool = True,
+    notes: Sequence[str] = (),
+) -> Result:
+    """The result of a run. `started` is on the clock of `time.monotonic`."""
+    model, state = optimiser.model, run.state
     if unit := model.runaway(run.after.setting):
         error: str | None = f"the cost has no floor, since it goes on falling with {unit}, which has no limit"
         run = replace(run, after=run.before, outcome=None, error=error)

@@ -1,0 +1,1 @@
+"""Switches and lines as controls: a search over topologies around the one optimiser."""
