@@ -25,6 +25,9 @@ def command(
     steps: o.Steps = None,
     taps: o.Taps = False,
     shunts: o.Shunts = False,
+    switches: o.Switches = False,
+    radial: o.Radial = False,
+    max_switchings: o.MaxSwitchings = None,
     loss_price: o.LossPrice = 0.0,
     method: o.Method = "auto",
     engine: o.Engine = "embedded",
@@ -44,13 +47,14 @@ def command(
     arguments = o.security_arguments(contingencies, outage_max_loading, outage_min_vm, outage_max_vm)
     arguments |= {"method": method, "time_limit": time_limit, "gap": gap}
     arguments |= {"apparent_power": apparent_power, "loss_price": loss_price}
+    arguments |= {"radial": radial, "max_switchings": max_switchings}
 
     from gridstep.grid.load import load_grid
     from gridstep.solver import minimize_cost
 
     net = load_grid(grid, time_step, storage=not no_storage)
-    if controls or wind or sgens or steps or taps or shunts:
+    if controls or wind or sgens or steps or taps or shunts or switches:
         arguments["controls"] = o.chosen_controls(
-            net, controls, wind=wind, sgens=sgens, steps=steps, taps=taps, shunts=shunts
+            net, controls, wind=wind, sgens=sgens, steps=steps, taps=taps, shunts=shunts, switches=switches
         )
     delivery.hand_over(minimize_cost(net, engine, **arguments), net)

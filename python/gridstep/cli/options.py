@@ -41,6 +41,13 @@ Steps = Annotated[
 ]
 Taps = Annotated[bool, _option("--taps", panel="Controls", help="All tap changers, parallel ones together.")]
 Shunts = Annotated[bool, _option("--shunts", panel="Controls", help="All switched shunts.")]
+Switches = Annotated[
+    bool, _option("--switches", panel="Controls", help="All switches or, in a grid without any, all lines.")
+]
+Radial = Annotated[bool, _option("--radial", panel="Controls", help="The grid must end without loops.")]
+MaxSwitchings = Annotated[
+    int | None, _option("--max-switchings", panel="Controls", help="At most so many switching operations.")
+]
 
 Method = Annotated[str, _option("--method", panel="Method", help=f"One of {', '.join(METHODS)}.")]
 Engine = Annotated[str, _option("--engine", panel="Method", help=f"One of {', '.join(ENGINES)}.")]
@@ -79,18 +86,34 @@ Verbose = Annotated[bool, _option("--verbose", panel="Output", help="Log each st
 
 
 def chosen_controls(
-    net: Any, file: Path | None, *, wind: bool, sgens: bool, steps: str | None, taps: bool, shunts: bool
+    net: Any,
+    file: Path | None,
+    *,
+    wind: bool,
+    sgens: bool,
+    steps: str | None,
+    taps: bool,
+    shunts: bool,
+    switches: bool = False,
 ) -> Any:
     """The controls file or else the selection, which is all wind farms if nothing is selected."""
     from gridstep.controls.template import select_controls
 
-    selected = wind or sgens or taps or shunts
+    selected = wind or sgens or taps or shunts or switches
     if file is None:
         return select_controls(
-            net, wind=wind or not selected, sgens=sgens, steps=steps, taps=taps, shunts=shunts
+            net,
+            wind=wind or not selected,
+            sgens=sgens,
+            steps=steps,
+            taps=taps,
+            shunts=shunts,
+            switches=switches,
         )
     if selected or steps is not None:
-        raise InputError("--controls cannot be combined with --wind, --sgens, --steps, --taps or --shunts")
+        raise InputError(
+            "--controls cannot be combined with --wind, --sgens, --steps, --taps, --shunts or --switches"
+        )
     return file
 
 

@@ -19,6 +19,9 @@ def command(
     steps: o.Steps = None,
     taps: o.Taps = False,
     shunts: o.Shunts = False,
+    switches: o.Switches = False,
+    radial: o.Radial = False,
+    max_switchings: o.MaxSwitchings = None,
     balanced: o.Balanced = False,
     loss_price: o.LossPrice = 0.0,
     method: o.Method = "auto",
@@ -47,10 +50,13 @@ def command(
     arguments |= {"time_limit": time_limit, "rounding": rounding, "score": score, "gap": gap}
     arguments |= {"relaxation": relaxation, "lower_bound": lower_bound}
     arguments |= {"apparent_power": apparent_power, "balanced": balanced, "loss_price": loss_price}
+    arguments |= {"radial": radial, "max_switchings": max_switchings}
 
     from gridstep.grid.load import load_grid
     from gridstep.solver import solve
 
     net = load_grid(grid, time_step, storage=not no_storage)
-    table = o.chosen_controls(net, controls, wind=wind, sgens=sgens, steps=steps, taps=taps, shunts=shunts)
+    table = o.chosen_controls(
+        net, controls, wind=wind, sgens=sgens, steps=steps, taps=taps, shunts=shunts, switches=switches
+    )
     delivery.hand_over(solve(net, table, method, engine, **arguments), net)
