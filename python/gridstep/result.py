@@ -67,6 +67,9 @@ class Result(ShownInNotebooks):
     loss_price: float = 0.0
     generator_costs: bool = False
     """These three say what was asked for."""
+    sharing: str | None = None
+    sharing_cost: float | None = None
+    """How much more the sharing rule costs than the optimum; None unless both clear the grid."""
     relaxed_cost: float | None = None
     """The local optimum with the steps relaxed. It is no proven bound."""
     two_step_cost: float | None = None

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from gridstep.choices import ENGINES, METHODS, RELAXATIONS, ROUNDINGS
+from gridstep.choices import ENGINES, METHODS, RELAXATIONS, ROUNDINGS, SHARINGS
 from gridstep.errors import Fault, InputError
 
 
@@ -67,6 +67,9 @@ Relaxation = Annotated[
 Balanced = Annotated[bool, _option("--balanced", panel="Objective", help="Raise as much as is curtailed.")]
 LossPrice = Annotated[
     float, _option("--loss-price", panel="Objective", help="The price of each MW lost in the grid.")
+]
+Sharing = Annotated[
+    str | None, _option("--sharing", panel="Objective", help=f"Curtail by a rule: {' or '.join(SHARINGS)}.")
 ]
 
 Contingencies = Annotated[

@@ -24,6 +24,7 @@ def command(
     max_switchings: o.MaxSwitchings = None,
     balanced: o.Balanced = False,
     loss_price: o.LossPrice = 0.0,
+    sharing: o.Sharing = None,
     method: o.Method = "auto",
     engine: o.Engine = "embedded",
     time_limit: o.TimeLimit = None,
@@ -48,7 +49,7 @@ def command(
     delivery = Delivery(grid, time_step, controls, as_json, out, report, verbose)
     arguments = o.security_arguments(contingencies, outage_max_loading, outage_min_vm, outage_max_vm)
     arguments |= {"time_limit": time_limit, "rounding": rounding, "score": score, "gap": gap}
-    arguments |= {"relaxation": relaxation, "lower_bound": lower_bound}
+    arguments |= {"relaxation": relaxation, "lower_bound": lower_bound, "sharing": sharing}
     arguments |= {"apparent_power": apparent_power, "balanced": balanced, "loss_price": loss_price}
     arguments |= {"radial": radial, "max_switchings": max_switchings}
 

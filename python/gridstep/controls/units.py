@@ -7,11 +7,13 @@ import numpy as np
 
 from gridstep.controls.parts import Change, WiringDraft
 from gridstep.controls.rows import UNITS, ControlRow
+from gridstep.errors import Fault, InputError
 from gridstep.grid.internals import Net
 from gridstep.grid.state import FEED_IN_SIGN, Injections, State, read_state
 from gridstep.model import curves
 from gridstep.model.arrays import Bools, Complexes, Floats
 from gridstep.model.network import FOLLOWS_VOLTAGE
+from gridstep.model.sharing import Sharing
 from gridstep.model.variables import Candidates, Variables
 
 _SAME_LEVEL_MW = 1e-9
@@ -168,6 +170,20 @@ class Units:
         signs = np.concatenate([self._sign * self.direction(state), np.zeros(len(self._free_q))])
         masks = signs > 0, signs < 0, signs == 0, np.zeros(len(signs), bool)
         return Variables(candidates, present, self._price, self._price_up, *masks)
+
+    def sharing(self, rule: str, present: Floats) -> Sharing:
+        """The rule over all units but those that may rise, which are there for redispatch."""
+        units = np.flatnonzero(~self._may_rise)
+        if not len(units):
+            raise InputError(Fault("the controls hold no unit that only goes down", field="sharing"))
+        rated_mw = np.array([row.rated_mw for row in self.rows], float)[units]
+        if rule == "pro-rata" and len(unrated := units[np.isnan(rated_mw) & (present[units] > 0)]):
+            message = "needed for pro-rata sharing, as the grid gives no sn_mva or max_p_mw for this unit"
+            raise InputError(
+                Fault(message, element=self.rows[i].label, field="rated_mw") for i in unrated.tolist()
+            )
+        steps = self._steps_percent[units]
+        return Sharing(rule, units, np.nan_to_num(rated_mw), steps[~np.isnan(steps)] / 100)
 
     def report(self, state: State, setting: Floats, vm_pu: Floats) -> dict[str, Floats]:
         """The columns of the set points table. `vm_pu` is per bus of the model."""

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from numbers import Real
 
-from gridstep.choices import METHODS, RELAXATIONS, ROUNDINGS
+from gridstep.choices import METHODS, RELAXATIONS, ROUNDINGS, SHARINGS
 from gridstep.errors import Fault, InputError
 from gridstep.methods.scores import SCORES, Score
 
@@ -27,12 +27,14 @@ class Options:
     loss_price: float = 0.0
     radial: bool = False
     max_switchings: int | None = None
+    sharing: str | None = None
 
     def __post_init__(self) -> None:
         faults = choice_fault("method", self.method, METHODS) + choice_fault(
             "rounding", self.rounding, ROUNDINGS
         )
         faults += choice_fault("relaxation", self.relaxation, RELAXATIONS)
+        faults += [] if self.sharing is None else choice_fault("sharing", self.sharing, SHARINGS)
         faults += [] if callable(self.score) else choice_fault("score", self.score, tuple(SCORES))
         for name in ("time_limit", "rounding_tolerance", "gap"):
             value = getattr(self, name)

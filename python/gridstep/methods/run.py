@@ -15,6 +15,7 @@ from gridstep.methods.relaxation import relax, settle
 from gridstep.methods.response import escape, relax_thoroughly
 from gridstep.methods.rounding import roundings, two_step
 from gridstep.methods.scores import SCORES
+from gridstep.methods.sharing import follow
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,10 @@ def run_method(problem: Problem, options: Options, start: Dispatch) -> Outcome:
     problem.record(relaxed, "relaxed")
     rounding = options.rounding if options.method == "two-step" else "down"
     rounded = two_step(problem, relaxed, rounding, options.rounding_tolerance)
+    if (sharing := problem.formulation.sharing) is not None:
+        best = follow(problem, sharing, lambda held, start: run_method(held, options, start).best)
+        problem.record(best, "final")
+        return Outcome(best, relaxed, rounded)
     open_objective = None
     if not relaxed.feasible:
         best = least_violating(problem, relaxed, rounded)

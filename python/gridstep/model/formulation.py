@@ -10,6 +10,7 @@ from scipy.sparse import csr_array
 from gridstep.model.arrays import Floats
 from gridstep.model.network import Network, Wiring
 from gridstep.model.objective import Costs, Objective
+from gridstep.model.sharing import Sharing
 from gridstep.model.stacking import Scenario, stack_reading_costs
 from gridstep.model.variables import Variables
 
@@ -38,6 +39,8 @@ class Formulation:
     variables: Variables
     scenarios: tuple[Scenario, ...]
     couplings: Couplings | None = None
+    sharing: Sharing | None = None
+    """A rule that ties some units to one path, whatever that costs."""
 
     @property
     def network(self) -> Network:

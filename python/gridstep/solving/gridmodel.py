@@ -144,7 +144,9 @@ class GridModel:
         costs = Costs.of(len(self.owners), self.dispatched.curves(self._first_dispatched, table_controls))
         return Variables.joined([*parts, self.dispatched.variables], costs)
 
-    def formulation(self, state: State, *, balanced: bool = False, loss_price: float = 0.0) -> Formulation:
+    def formulation(
+        self, state: State, *, balanced: bool = False, loss_price: float = 0.0, sharing: str | None = None
+    ) -> Formulation:
         """The intact grid at one instant."""
         if balanced:
             self.check_balanced()
@@ -154,7 +156,9 @@ class GridModel:
         reading_costs = Costs.of(len(self.network.meters), curves) if curves else None
         variables = self.variables(state)
         scenario = Scenario(self.network, self.point(state), reading_costs=reading_costs)
-        return Formulation(self.wiring, variables, (scenario,), _balance(variables) if balanced else None)
+        couplings = _balance(variables) if balanced else None
+        rule = None if sharing is None else self._units.sharing(sharing, variables.present)
+        return Formulation(self.wiring, variables, (scenario,), couplings, rule)
 
     def check_balanced(self) -> None:
         if all(row.price_up is None for row in self.rows):

@@ -116,7 +116,9 @@ class Optimiser:
     def run(
         self, state: State, options: Options, deadline: float = np.inf, method: Method = run_method
     ) -> Run:
-        intact = self.model.formulation(state, balanced=options.balanced, loss_price=options.loss_price)
+        intact = self.model.formulation(
+            state, balanced=options.balanced, loss_price=options.loss_price, sharing=options.sharing
+        )
         # The Julia engine solves the paper's methods as the paper does: each relaxation with Ipopt.
         ipopt = options.relaxation == "ipopt" or (
             self.engine_name == "julia" and options.method in PAPER_METHODS

@@ -39,6 +39,8 @@ def why_infeasible(optimiser: Optimiser, run: Run, method: str, violations: list
         cause = "The controls' reach is the cause: even the relaxation, without any steps, is infeasible."
     elif run.problem.timed_out:
         cause = "The time ran out before set points that clear the grid were found."
+    elif sharing := run.problem.formulation.sharing:
+        cause = f"The sharing rule is the cause: no curtailment {sharing.rule} clears the grid."
     else:
         cause = f"The steps are the cause: the relaxation clears the grid, but none that {method} tried do."
     return f"{cause} What remains: {'; '.join(remains)}."

@@ -73,8 +73,9 @@ def setpoint_columns(
     optimiser: Optimiser, run: Run, columns: dict[str, Floats], causes: Mapping[int, Cause]
 ) -> dict[str, Any]:
     model, variables, formulation = optimiser.model, run.problem.variables, run.problem.formulation
-    # What no limit explains has moved for the objective or for a coupling.
+    # What no limit explains has moved for the objective, a coupling or a sharing rule.
     otherwise = "costs" if model.dispatched else "losses" if formulation.reading_costs else None
+    otherwise = "sharing" if formulation.sharing else otherwise
     reasons = {
         control: "balance" if formulation.couplings and variables.active[control] else otherwise
         for control in np.flatnonzero(np.abs(run.after.setting - variables.present) > _MOVED).tolist()

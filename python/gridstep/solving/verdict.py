@@ -54,6 +54,21 @@ def _is_priced(run: Run, rows: Sequence[ControlRow]) -> bool:
     )
 
 
+def _beside_the_optimum(
+    optimiser: Optimiser, run: Run, options: Options, status: Status, message: str
+) -> tuple[float | None, str]:
+    """What a sharing rule costs more than set points that are free of it, and the message that says so."""
+    method = "exact" if options.method == "exact" else "auto"
+    free = optimiser.run(run.state, replace(options, sharing=None, method=method), run.problem.deadline)
+    if not (run.outcome and free.outcome and optimiser.clear(free.after)) or free.imbalance_mw:
+        return None, message
+    optimum = free.problem.cost(free.outcome.best)
+    if status == "infeasible":
+        return None, f"{message} Without the rule, set points that cost {optimum:.6g} clear the grid."
+    more = max(run.problem.cost(run.outcome.best) - optimum, 0.0)
+    return more, f"{message} Sharing {options.sharing} costs {more:.6g} more than the optimum, {optimum:.6g}."
+
+
 def _solvers(optimiser: Optimiser, run: Run) -> str | None:
     through = "JuMP" if optimiser.engine_name == "julia" else "casadi"
     return " and ".join(sorted(run.problem.relaxed_by)).replace("Ipopt", f"Ipopt through {through}") or None
@@ -120,6 +135,10 @@ def verdict(
     else:
         status, message = "uncongested", "Every limit holds already."
 
+    sharing_cost = 0.0 if options.sharing and status == "uncongested" else None
+    if options.sharing and run.outcome and not error:
+        sharing_cost, message = _beside_the_optimum(optimiser, run, options, status, message)
+
     causes = find_causes(optimiser, run) if run.outcome else {}
     outages = tables.outage_rows(optimiser, run, after.screening, causes)
     data: dict[str, TableData] = {
@@ -154,6 +173,8 @@ def verdict(
         balanced=bool(options.balanced),
         loss_price=float(options.loss_price),
         generator_costs=model.dispatched is not None,
+        sharing=options.sharing,
+        sharing_cost=sharing_cost,
         relaxed_cost=relaxed_cost,
         two_step_cost=two_step_cost,
         unexplored_cost=unexplored_cost,
