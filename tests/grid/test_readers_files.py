@@ -2,6 +2,7 @@
 
 import json
 import sys
+import zipfile
 
 import pandapower as pp
 import pandapower.networks
@@ -13,6 +14,7 @@ from pandapower.timeseries import DFData
 
 from gridstep import InputError, load_grid
 from gridstep.grid.readers import files
+from gridstep.tables import read_table
 
 
 @pytest.fixture(scope="module")
@@ -143,7 +145,11 @@ def test_excel_cannot_import(tmp_path, net, foreign, column):
         ("net.json", b"[]", "neither"),
         ("net.json", b'{"bus": 3}', "bus: this table cannot be read"),
         ("net.xlsx", b"x", "not an .xlsx"),
-        ("net.raw", b"x", "a grid file is"),
+        ("net.sav", b"x", "a grid file is"),
+        ("net.raw", b"x", "not a PSS/E raw file"),
+        ("net.uct", b"x", "not a UCTE file"),
+        ("net.zip", b"x", "not a zip archive"),
+        ("net.xml", b"<a/>", "not a CGMES file"),
         ("net.m", None, "no such file"),
     ],
 )
@@ -162,6 +168,15 @@ def test_size_limits(tmp_path, net, monkeypatch):
         load_grid(file)
     with pytest.raises(InputError, match="the limit is"):
         load_grid(json_with(tmp_path, net))
+
+
+def test_no_workbook_may_declare_entities(tmp_path, net):
+    file = write_workbook(tmp_path / "net.xlsx", sheets_of(net))
+    with zipfile.ZipFile(file, "a") as archive:
+        archive.writestr("xl/worksheets/extra.xml", '<!DOCTYPE a [<!ENTITY b "c">]><a>&b;</a>')
+    for reader in (load_grid, lambda file: read_table(file, ["name"])):
+        with pytest.raises(InputError, match="DOCTYPE"):
+            reader(file)
 
 
 CSV = {

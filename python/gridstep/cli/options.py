@@ -18,7 +18,8 @@ Grid = Annotated[
     str,
     typer.Argument(
         metavar="GRID",
-        help="A SimBench code or CSV folder, or a pandapower, MATPOWER or PowerModels file.",
+        help="A SimBench code or CSV folder, or a grid file: pandapower, MATPOWER, PowerModels, CGMES, "
+        "UCTE or PSS/E.",
     ),
 ]
 TimeStep = Annotated[int | None, _option("--time-step", panel="Grid", help="The row of the grid's profiles.")]

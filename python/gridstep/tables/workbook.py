@@ -17,6 +17,7 @@ from openpyxl.utils.escape import unescape
 
 from gridstep.errors import Fault, InputError
 from gridstep.tables.cells import column_key, decimal_marks, quoted
+from gridstep.tables.entities import NO_DOCTYPE, member_with_doctype
 from gridstep.tables.request import CELLS_SAMPLED, ReadRequest, has_content, padded
 from gridstep.tables.table import Table
 
@@ -34,6 +35,8 @@ def read_workbook(data: bytes, request: ReadRequest, preferred_sheet: str | None
                 raise request.error(f"unpacks to more than the limit of {request.limits.unpacked_mb:g} MB")
             if "[Content_Types].xml" not in archive.namelist():
                 raise request.error("is a zip archive but no xlsx workbook; save it as xlsx or CSV")
+            if member_with_doctype(archive):
+                raise request.error(NO_DOCTYPE)
         with warnings.catch_warnings():
             # About styles and extensions that it would lose on saving.
             warnings.filterwarnings("ignore", module="openpyxl")

@@ -7,15 +7,24 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from gridstep.errors import Fault, InputError
+from gridstep.grid.readers.archives import XML_SUFFIXES, is_xml_or_zip
 from gridstep.grid.readers.case_net import build_net
+from gridstep.grid.readers.cgmes import net_from_cgmes
 from gridstep.grid.readers.files import check_count, read_json, read_text
 from gridstep.grid.readers.matpower import parse_matpower
 from gridstep.grid.readers.pandapower_files import net_from_excel, net_from_json
 from gridstep.grid.readers.powermodels import parse_powermodels
+from gridstep.grid.readers.psse import parse_psse
 from gridstep.grid.readers.simbench_csv import net_from_csv_folder
+from gridstep.grid.readers.ucte import net_from_ucte
 
 _PICKLE_SUFFIXES = (".p", ".pkl", ".pickle")
-GRID_SUFFIXES = (".json", ".xlsx", ".m", ".xls", ".mat", ".csv", *_PICKLE_SUFFIXES)
+_CGMES_SUFFIXES = (".zip", *XML_SUFFIXES)
+_UCTE_SUFFIXES = (".uct", ".ucte")
+GRID_SUFFIXES = (
+    *(".json", ".xlsx", ".m", ".raw", *_CGMES_SUFFIXES, *_UCTE_SUFFIXES),
+    *(".xls", ".mat", ".csv", ".rawx", ".sav", *_PICKLE_SUFFIXES),  # not read, but no SimBench codes either
+)
 
 
 def read_grid(path: Path) -> pandapowerNet:
@@ -38,7 +47,9 @@ def read_grid(path: Path) -> pandapowerNet:
 def _read(path: Path) -> pandapowerNet:
     suffix = path.suffix.lower()
     if path.is_dir():
-        return net_from_csv_folder(path)
+        names = [file.name.lower() for file in path.iterdir()]
+        is_cgmes = "node.csv" not in names and any(map(is_xml_or_zip, names))
+        return net_from_cgmes(path) if is_cgmes else net_from_csv_folder(path)
     if suffix in _PICKLE_SUFFIXES:
         raise InputError(
             "pickle files are never opened, since they can run any code; "
@@ -48,6 +59,12 @@ def _read(path: Path) -> pandapowerNet:
         raise InputError("no such file or folder")
     if suffix == ".m":
         return build_net(parse_matpower(read_text(path)), path.stem)
+    if suffix == ".raw":
+        return build_net(parse_psse(read_text(path)), path.stem)
+    if suffix in _UCTE_SUFFIXES:
+        return net_from_ucte(read_text(path), path.stem)
+    if suffix in _CGMES_SUFFIXES:
+        return net_from_cgmes(path)
     if suffix == ".xlsx":
         return net_from_excel(path)
     if suffix == ".json":
@@ -56,6 +73,6 @@ def _read(path: Path) -> pandapowerNet:
             return build_net(parse_powermodels(data), path.stem)
         return net_from_json(data)
     raise InputError(
-        "a grid file is pandapower or PowerModels .json, pandapower .xlsx or MATPOWER .m; "
-        "for SimBench CSV files, name their folder"
+        "a grid file is pandapower or PowerModels .json, pandapower .xlsx, MATPOWER .m, PSS/E .raw, "
+        "UCTE .uct or CGMES .zip; for SimBench CSV files or CGMES XML files, name their folder"
     )

@@ -14,6 +14,7 @@ from pandapower.io_utils import from_dict_of_dfs
 from gridstep.errors import Fault, InputError
 from gridstep.grid.readers.files import check_file, check_size
 from gridstep.grid.readers.guard import checked_json
+from gridstep.tables.entities import NO_DOCTYPE, member_with_doctype
 
 # The columns whose cells pandapower's Excel reader hands to its JSON decoder.
 _JSON_COLUMNS = ("object", "recycle", "q_max_characteristic", "q_min_characteristic", "geo")
@@ -36,6 +37,8 @@ def net_from_excel(path: Path) -> pandapowerNet:
         raise InputError("this is not an .xlsx workbook, or it is damaged or protected by a password")
     with zipfile.ZipFile(path) as archive:
         check_size(sum(member.file_size for member in archive.infolist()), "the unpacked workbook")
+        if member := member_with_doctype(archive):
+            raise InputError(f"{member} in the workbook {NO_DOCTYPE}")
     # Only an empty cell is missing: "NA" is a fine name for a substation.
     sheets = pd.read_excel(
         path, sheet_name=None, index_col=0, engine="openpyxl", keep_default_na=False, na_values=[""]

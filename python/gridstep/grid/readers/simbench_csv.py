@@ -24,7 +24,7 @@ def net_from_csv_folder(folder: Path) -> pandapowerNet:
 
     files = {file.name.lower(): file for file in folder.iterdir()}
     if "node.csv" not in files:
-        raise InputError("this folder is not a SimBench grid: it has no Node.csv")
+        raise InputError("this folder is not a SimBench grid: it has no Node.csv, and no CGMES files either")
     tables, faults = {}, []
     for name in simbench.csv_tablenames(["elements", "profiles", "types", "cases", "res_elements"]):
         dtypes = dict(zip(simbench.get_columns(name), simbench.get_dtypes(name), strict=False))
