@@ -52,6 +52,8 @@ def add_costs(net: pandapowerNet, costs: list[Cost], generators: dict[int, Place
         place = generators[cost.number] if cost.table == "gen" else Place(cost.table, cost.number)
         owner: dict[str, object] = {"element": place.number, "et": place.element}
         sign = -1 if place.element == "load" else 1  # a load counts what it draws
+        if cost.table == "dcline" and not any(cost.values):  # a filler, since the table needs a row each
+            continue
         if cost.model == PIECEWISE:
             points = sorted((sign * power + 0.0, eur) for power, eur in cost.points)
             segments = [[p0, p1, (c1 - c0) / (p1 - p0)] for (p0, c0), (p1, c1) in pairwise(points)]

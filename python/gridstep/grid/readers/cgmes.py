@@ -41,6 +41,7 @@ def net_from_cgmes(path: Path) -> pandapowerNet:
     for message in dict.fromkeys(item.message for item in reports if item.level.name in ("WARNING", "ERROR")):
         warnings.warn(f"pandapower's CGMES converter: {message[:300]}", stacklevel=2)
     net.name = path.stem
+    _regulate_locally(net, stated)
     complete(net)
     return net
 
@@ -87,6 +88,27 @@ def _check_references(stated: Profiles) -> None:
                 f"the {target} {min(unknown)} is in none of the files; "
                 "put the boundary set (EQ_BD, TP_BD) in the same folder or archive"
             )
+
+
+def _regulate_locally(net: pandapowerNet, stated: Profiles) -> None:
+    """The converter would hold a remote bus's target at the generator's own bus."""
+    control = look_up(stated, net.gen.origin_id, "SynchronousMachine", "RegulatingControl")
+    terminal = look_up(stated, control, "RegulatingControl", "Terminal")
+    node = look_up(stated, terminal, "Terminal", "ConnectivityNode")
+    held = look_up(stated, node, "ConnectivityNode", "TopologicalNode")
+    held = held.where(held.notna(), look_up(stated, terminal, "Terminal", "TopologicalNode"))
+    own = net.gen.bus.map(net.bus.cim_topnode)
+    if not (is_remote := net.gen.in_service & held.notna() & (held != own)).any():
+        return
+    voltages = stated["sv"]["SvVoltage"][["TopologicalNode", "v"]].dropna().drop_duplicates("TopologicalNode")
+    stored_pu = own.map(voltages.set_index("TopologicalNode").v).astype(float) / net.gen.bus.map(
+        net.bus.vn_kv
+    )
+    net.gen["vm_pu"] = stored_pu.where(is_remote & (stored_pu > 0), net.gen.vm_pu)
+    message = (
+        "these hold the voltage of their own bus, as in the SV file if there is one, and not of a remote bus"
+    )
+    warnings.warn(f"{message}: gen {net.gen.index[is_remote].tolist()}", stacklevel=2)
 
 
 def _state_service(cim: Profiles, stated: Profiles) -> None:

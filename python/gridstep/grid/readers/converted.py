@@ -13,6 +13,7 @@ from pandapower.topology import connected_components, create_nxgraph
 
 _POWER_LIMITS = ["min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar", "sn_mva"]
 _NO_LIMIT_MW = 1e9
+_SAME_LEVEL = 1.1
 _SET_POINTS = (
     *((name, "bus", "vm_pu") for name in ("gen", "ext_grid", "xward")),
     *(("dcline", f"{end}_bus", f"vm_{end}_pu") for end in ("from", "to")),
@@ -46,8 +47,16 @@ def _agree_on_base_voltages(net: pandapowerNet) -> None:
     """In pandapower a line from a 380 kV bus to a 400 kV bus, as at many borders, acts as a transformer."""
     old_kv, impedance = net.bus.vn_kv.astype(float), net.impedance
     is_level = old_kv[impedance.from_bus].to_numpy() == old_kv[impedance.to_bus].to_numpy()
+    start_kv, end_kv = old_kv[net.line.from_bus].to_numpy(), old_kv[net.line.to_bus].to_numpy()
+    # Bases so far apart come from a per-unit case, where that transformer is meant.
+    is_apart = np.fmax(start_kv, end_kv) > _SAME_LEVEL * np.fmin(start_kv, end_kv)
+    if lines := net.line.index[is_apart].tolist():
+        warnings.warn(
+            f"these lines join different voltage levels, and act as transformers: {lines}", stacklevel=2
+        )
     graph = create_nxgraph(
-        net, respect_switches=False, include_impedances=impedance.index[is_level], include_dclines=False,
+        net, respect_switches=False, include_lines=net.line.index[~is_apart],
+        include_impedances=impedance.index[is_level], include_dclines=False,
         include_trafos=False, include_trafo3ws=False, include_out_of_service=True,
     )  # fmt: skip
     usual_kv = old_kv.groupby(_labels(graph)).transform(lambda kv: kv.mode().max())
