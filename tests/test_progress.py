@@ -9,10 +9,11 @@ import numba
 import pandapower as pp
 import pytest
 
-import gridstep.compiled  # noqa: F401
-from grids import feeder
+import gridstep.compiled
+from grids import feeder, wind
 from gridstep import progress
 from gridstep.cli import main
+from gridstep.solving import verdict
 
 
 class Stream:
@@ -101,3 +102,18 @@ def test_a_command_tells_of_reading_its_grid(listen, monkeypatch, tmp_path):
     with pytest.raises(SystemExit) as end:
         main(["controls", str(tmp_path / "grid.json")])
     assert end.value.code == 0
+
+
+def test_a_search_tells_its_best_cost_and_not_the_relaxed_one(listen, monkeypatch):
+    stderr, net, confirm = listen(), feeder(), verdict.confirm
+
+    def wait():
+        stderr.text = ""
+        stderr.wait_for("best cost")
+
+    monkeypatch.setattr(verdict, "confirm", lambda *given: wait() or confirm(*given))
+    with progress.showing(True):
+        result = gridstep.solve(net, wind(net), "exact")
+    assert result.relaxed_cost < 0.99 * result.cost
+    told = [line for line in stderr.text.splitlines() if "best cost" in line]
+    assert f"Searching for set points: best cost so far {result.cost:.6g} (" in told[-1]

@@ -21,6 +21,7 @@ from gridstep.grid.internals import Net
 from gridstep.grid.state import State, read_state
 from gridstep.grid.validate import validate_grid
 from gridstep.methods.options import Options
+from gridstep.progress import SEARCHING, doing
 from gridstep.result import Result
 from gridstep.solving.check import Check, verify_model
 from gridstep.solving.contingencies import ContingencyList
@@ -75,6 +76,7 @@ def checked_rows(net: Net, controls: ControlsTable | Table, *, switching: bool =
     return CheckedRows(rows)
 
 
+@doing("Building the model")
 def build_optimiser(
     net: Net,
     controls: ControlsTable | Table | CheckedRows,
@@ -142,6 +144,7 @@ class Solver:
         switches = any(row.element in SWITCHES for row in rows)
         self._optimiser, self._switcher = optimiser, Switcher(net, rows, optimiser) if switches else None
 
+    @doing(SEARCHING)
     def solve(
         self,
         net: Net = None,

@@ -11,6 +11,7 @@ from gridstep.bounds.lifting import Refused, lift
 from gridstep.bounds.search import Search
 from gridstep.bounds.tightening import Tightener
 from gridstep.model.formulation import Formulation
+from gridstep.progress import doing
 
 DEFAULT_SECONDS = 60.0
 """Without a time limit. The search could otherwise go on for ever."""
@@ -43,6 +44,7 @@ def _left_out(formulation: Formulation) -> tuple[str, ...]:
     return (f"The lower bound leaves out {' and '.join(parts)}. It is valid, but may be far too low.",)
 
 
+@doing("Proving the lower bound")
 def lower_bound(formulation: Formulation, cost: float | None, gap: float, deadline: float) -> Proof:
     """`cost` is that of set points which clear the grid, if any are known.
 

@@ -13,8 +13,6 @@ from gridstep.cli.options import check_output
 if TYPE_CHECKING:
     from gridstep.result import Result
 
-_UNITS_SHOWN = 40
-
 
 @dataclass(frozen=True)
 class Delivery:
@@ -40,8 +38,6 @@ class Delivery:
         when = "" if self.time_step is None else f", time step {self.time_step}"
         if self.as_json:
             print(json.dumps(result.to_dict(), allow_nan=False))
-        elif result.generator_costs:
-            _print_dispatch(result)
         else:
             from gridstep.cli.summary import print_summary
 
@@ -55,21 +51,3 @@ class Delivery:
 
             write_report(result, self.report, net=net, title=Path(self.grid).name + when)
         raise typer.Exit(0 if result.status in ("solved", "uncongested") else 1)
-
-
-def _print_dispatch(result: "Result") -> None:
-    if result.status == "solved":
-        units = result.setpoints[["element", "index", "p_mw", "q_mvar", "vm_pu", "cost"]]
-        shown = units.loc[units["p_mw"].abs().nlargest(_UNITS_SHOWN).index].sort_index()
-        print(shown.to_string(index=False, na_rep="", float_format="{:z.4f}".format))
-        if len(shown) < len(units):
-            print(f"and {len(units) - len(shown)} smaller units, which --out and --json list")
-        print(f"\nCost: {result.cost:.2f}")
-    print(f"{result.status}: {result.message}")
-    checked = ", checked by pandapower.runpp" if result.checked else ""
-    checked += (
-        f" with {result.outages_checked} of {len(result.outages)} outages" if result.outages_checked else ""
-    )
-    print(f"{result.engine} engine, {result.seconds:.2f} s{checked}")
-    for note in result.notes:
-        print(f"Note: {note}")

@@ -1,6 +1,7 @@
 """A result for the terminal."""
 
 from collections.abc import Iterable, Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,12 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from gridstep.quantities import QUANTITIES
 from gridstep.result import Result
 
 _ROWS_SHOWN = 5
+_UNITS_SHOWN = 40
+_SIDES = (("max", "high", 1), ("min", "low", -1))
 _COLOURS = {"solved": "green", "uncongested": "green", "infeasible": "red", "failed": "red"}
 
 
@@ -22,7 +26,8 @@ def _who(row: dict[str, Any]) -> str:
 
 
 def _amount(row: dict[str, Any], value: float) -> str:
-    return f"{value:.4f} pu" if row["quantity"] == "vm_pu" else f"{value:.2f} %"
+    quantity = QUANTITIES[row["quantity"]]
+    return f"{value:z.{quantity.digits}f} {quantity.unit}"
 
 
 def _section(
@@ -68,14 +73,27 @@ def _setpoint_section(console: Console, setpoints: pd.DataFrame) -> None:
     _section(console, title, ("control", "step", "active", "reactive", "position", "because of"), rows)
 
 
+def _dispatch_section(console: Console, units: pd.DataFrame) -> None:
+    """The largest units, in the table's order."""
+    shown = units.loc[units["p_mw"].abs().nlargest(_UNITS_SHOWN).index].sort_index()
+    forms = {"step_percent": "g", "p_mw": "z.4f", "q_mvar": "z.4f", "vm_pu": ".4f", "cost": "z.4f"}
+    rows = (
+        (
+            _who(row),
+            *("" if np.isnan(row[column]) else f"{row[column]:{form}}" for column, form in forms.items()),
+        )
+        for row in shown.to_dict("records")
+    )
+    _section(console, "Dispatch", ("unit", *forms), rows)
+    if len(shown) < len(units):
+        console.print(f" and {len(units) - len(shown)} smaller units, which --out and --json list")
+
+
 def _margin_section(console: Console, limits: pd.DataFrame) -> None:
-    rows, is_bus = [], limits["element"] == "bus"
-    for label, table, side in (
-        ("high voltage", is_bus, "max"),
-        ("low voltage", is_bus, "min"),
-        ("loading", ~is_bus, "max"),
-    ):
-        margins = ((limits[side] - limits["value"]) * (1 if side == "max" else -1))[table].dropna()
+    rows = []
+    for (name, quantity), (side, word, sign) in product(QUANTITIES.items(), _SIDES):
+        label = quantity.noun if name == "loading_percent" else f"{word} {quantity.noun}"
+        margins = (sign * (limits[side] - limits["value"]))[limits["quantity"] == name].dropna()
         if len(margins):
             row = limits.loc[margins.idxmin()].to_dict()
             rows.append(
@@ -120,13 +138,26 @@ def _remedy_section(console: Console, remedies: pd.DataFrame) -> None:
     )
 
 
+def _totals(result: Result) -> list[str]:
+    moved = f"Curtailed: {result.curtailed_mw:.3f} MW"
+    if result.raised_mw or result.balanced:
+        moved += f", raised: {result.raised_mw:.3f} MW" + " (balanced)" * result.balanced
+    if result.generator_costs:
+        lines = [f"Cost: {result.cost:.2f}", *[moved] * bool(result.curtailed_mw or result.raised_mw)]
+    else:
+        lines = [moved + f", at a cost of {result.cost:.3f}" * result.priced]
+    if result.losses_mw is not None and (result.loss_price or result.balanced or result.generator_costs):
+        before = "" if result.losses_before_mw is None else f"{result.losses_before_mw:.4f} -> "
+        share = (
+            f", which is {result.loss_price * result.losses_mw:.3f} of the cost" if result.loss_price else ""
+        )
+        lines.append(f"Losses: {before}{result.losses_mw:.4f} MW{share}")
+    return lines
+
+
 def _comparisons(result: Result) -> list[str]:
     unit = "" if result.priced else " MW"
-    lines = [
-        f"Curtailed: {result.curtailed_mw:.3f} MW" + ("" if unit else f", at a cost of {result.cost:.3f}")
-    ]
-    if result.status != "solved":
-        return lines
+    lines = []
     if result.relaxed_cost is not None and result.gap is not None:
         lines.append(
             f"Without steps (local optimum): {result.relaxed_cost:.3f}{unit}, a gap of {result.gap:.1%}"
@@ -147,8 +178,13 @@ def print_summary(result: Result, title: str) -> None:
     if not console.is_terminal:
         console.width = max(console.width, 160)
     console.print(Text(title, "bold"))
-    _limit_section(console, "Congestion before", result.violations_before)
-    _setpoint_section(console, result.setpoints)
+    if not result.generator_costs:
+        _limit_section(console, "Congestion before", result.violations_before)
+        _setpoint_section(console, result.setpoints)
+    elif result.status == "solved":
+        is_unit = result.setpoints["position"].isna()
+        _dispatch_section(console, result.setpoints[is_unit])
+        _setpoint_section(console, result.setpoints[~is_unit])
     if result.status in ("solved", "uncongested"):
         _margin_section(console, result.limits)
     _limit_section(console, "Still violated", result.violations)
@@ -158,7 +194,12 @@ def print_summary(result: Result, title: str) -> None:
     console.print(
         Text.assemble("\n", (result.status, f"bold {_COLOURS[result.status]}"), f": {result.message}")
     )
-    for line in _comparisons(result) if result.status in ("solved", "infeasible") else ():
+    lines = []
+    if result.status != "failed" and (result.status != "uncongested" or result.loss_price):
+        lines += _totals(result)
+    if result.status == "solved" and result.method != "opf":
+        lines += _comparisons(result)
+    for line in lines:
         console.print(line)
     checked = ", checked by pandapower.runpp" if result.checked else ""
     checked += (

@@ -17,6 +17,7 @@ from gridstep.model.limits import TOLERANCE, Limits, limits_of
 from gridstep.model.network import Network
 from gridstep.model.objective import Objective
 from gridstep.model.variables import Variables
+from gridstep.progress import SEARCHING, watched
 
 _Item = TypeVar("_Item", bound=np.generic)
 _log = logging.getLogger(__name__)
@@ -73,6 +74,7 @@ class Problem:
     relaxed_by: set[str] = field(default_factory=set)
     """The solvers that have taken part in a relaxation."""
     timed_out: bool = False
+    _best_told: float = np.inf
 
     @property
     def variables(self) -> Variables:
@@ -163,7 +165,15 @@ class Problem:
 
     def best(self, *dispatches: Dispatch) -> Dispatch:
         """The cheapest that clears the grid or, if none does, the least violating. The first among equals."""
-        return min(dispatches, key=lambda dispatch: (not dispatch.feasible, self.merit(dispatch)))
+        best = min(dispatches, key=lambda dispatch: (not dispatch.feasible, self.merit(dispatch)))
+        self._tell(best)
+        return best
+
+    def _tell(self, dispatch: Dispatch) -> None:
+        """Keep whoever waits informed. A relaxed optimum between the steps is no answer."""
+        search = dispatch.feasible and dispatch.objective < self._best_told and watched(SEARCHING)
+        if search and np.array_equal(*self.variables.candidates.around(dispatch.setting, 0.0)):
+            self._best_told, search.detail = dispatch.objective, f"best cost so far {self.cost(dispatch):.6g}"
 
     @property
     def batch_size(self) -> int:

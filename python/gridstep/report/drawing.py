@@ -33,6 +33,7 @@ class Bubble(NamedTuple):
     size: float
     title: str
     label: tuple[str, ...] = ()
+    style: str = "cut"
 
 
 class Shape(NamedTuple):
@@ -120,6 +121,11 @@ def draw(topology: Topology, marks: Mapping[Key, Mark], bubbles: Sequence[Bubble
         middles["bus", index] = places[row]
 
     notable = [key for key, mark in marks.items() if mark.state not in ("ok", "unknown")]
+    for key in notable:
+        if key not in shapes:  # a source or a switch, which gets a frame around its bus
+            middles[key] = places[topology.bus_of(key)]
+            frame = f"{_at(middles[key] - 8 - 8j)}h16v16h-16z"
+            shapes[key].append(Shape(f"device {marks[key].state}", frame, marks[key].title))
     on_top = [shape for key in reversed(notable) for shape in shapes.pop(key)]
     ground = [shape for group in shapes.values() for shape in group]
     largest = max((bubble.size for bubble in bubbles), default=0.0)
@@ -128,14 +134,14 @@ def draw(topology: Topology, marks: Mapping[Key, Mark], bubbles: Sequence[Bubble
     ]
     wanted = [(middles[key], marks[key].label) for key in notable if marks[key].label]
     centres = [places[row] for row in topology.sources]
-    for key, amount, title, label in sorted(bubbles, key=lambda bubble: -bubble.size):
+    for key, amount, title, label, style in sorted(bubbles, key=lambda bubble: -bubble.size):
         place = middles.get(key) or places[topology.bus_of(key)]
         radius = max(3.2 * size * np.sqrt(amount / largest), 0.7 * size) if amount else 0
         centres += [place + radius * side for side in (0, 1, -1, 1j, -1j)]
         wanted += [(place, label)] if label else []
         diamond = f"{_at(place - 10j)}l10 10l-10 10l-10 -10z"
         devices.append(
-            Shape("cut", _circle(place, radius), title) if amount else Shape("moved", diamond, title)
+            Shape(style, _circle(place, radius), title) if amount else Shape("moved", diamond, title)
         )
     lines = np.array([(places[link.start], places[link.end]) for link in topology.links]).reshape(-1, 2)
     labels = place_labels(

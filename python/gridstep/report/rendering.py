@@ -12,15 +12,18 @@ import jinja2
 from markupsafe import Markup
 
 from gridstep.report import words
-from gridstep.report.answer import breach
+from gridstep.report.answer import breach_in_words
 
 _UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 """Control codes, the marks that would turn the text after a name around, and what UTF-8 cannot hold."""
 _FILTERS = (
+    breach_in_words,
     words.amount,
     words.count,
+    words.digits_for,
     words.hours,
     words.name,
+    words.noun,
     words.number,
     words.percent,
     words.reading,
@@ -37,7 +40,7 @@ def _environment() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {function.__name__: function for function in (*_FILTERS, words.digits_for, breach)}
+    environment.filters |= {function.__name__: function for function in _FILTERS}
     environment.tests["known"] = words.known
     return environment
 

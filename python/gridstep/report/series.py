@@ -1,6 +1,6 @@
 """What the page of a series shows."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,12 +23,12 @@ _EMPTY = Answer(
 
 
 def _drawings(
-    topology: Topology, step: Result, units: Sequence[Row], limits: Sequence[Row], positioners: Sequence[Row]
+    topology: Topology, step: Result, view: Mapping[str, Any], positioners: Sequence[Row]
 ) -> tuple[Drawing, Drawing]:
     """Where the limits bind, and where the devices move. `step` says which buses are supplied."""
     plain = {(r["element"], r["index"]): Mark("ok", full_name(r)) for r in step.limits.to_dict("records")}
     binding: dict[Key, Mark] = {}
-    for row in limits:
+    for row in view["limits"]:
         title = (
             f"{full_name(row)}: binds for {words.hours(row['hours'])}, {amount(row['mwh'], 'MWh')} curtailed"
         )
@@ -39,10 +39,15 @@ def _drawings(
             Bubble(
                 (r["element"], r["index"]),
                 r["mwh"],
-                f"{full_name(r)}: {energy} curtailed",
+                f"{full_name(r)}: {energy} {verb}",
                 (words.name(r), energy),
+                style,
             )
-            for r in units
+            for rows, verb, style in (
+                (view["units"], "curtailed", "cut"),
+                (view["raised"], "raised", "raised"),
+            )
+            for r in rows
             for energy in [amount(r["mwh"], "MWh")]
         ),
         *(
@@ -104,8 +109,8 @@ def summary_view(result: SeriesResult) -> dict[str, Any]:
         return {"result": result, "answer": _EMPTY, "clock": None, "units": []}
     clock = Clock(result.steps)
     units, limits = totals.by_unit(result, clock), totals.by_limit(result)
-    found = answer(result, clock, units, limits)
-    return {"result": result, "answer": found, "clock": clock, "units": units, "limits": limits}
+    view = {"result": result, "clock": clock, "units": units, "limits": limits}
+    return view | {"answer": answer(result, clock, units, limits), "raised": totals.raised_by_unit(result)}
 
 
 def page_view(result: SeriesResult, topology: Topology | None, retrofit: Retrofit | None) -> dict[str, Any]:
@@ -123,9 +128,7 @@ def page_view(result: SeriesResult, topology: Topology | None, retrofit: Retrofi
         "answer": answer(result, clock, units, limits, retrofits, is_estimate),
         "topology": topology,
         "names": single.names_in(peak["result"]) if peak else {},
-        "drawings": _drawings(topology, peak["result"], units, limits, positioners)
-        if peak and limits
-        else None,
+        "drawings": _drawings(topology, peak["result"], view, positioners) if peak and limits else None,
         "bars": timecharts.step_bars(steps, clock) if congested and is_short else None,
         "heat": timecharts.heat_map(steps, clock) if congested and not is_short else None,
         "periods": [clock.period_name(start) for start in clock.period_starts.unique()],

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gridstep.controls.rows import UNITS
-from gridstep.report import words
+from gridstep.report import totals, words
 from gridstep.report.answer import Answer, Figure
 from gridstep.report.clock import Clock
 from gridstep.report.words import Row, amount, count, percent
@@ -22,7 +22,19 @@ def _hours(steps: pd.DataFrame, *statuses: str) -> float:
 def is_priced(result: SeriesResult) -> bool:
     """Whether the cost is anything but the curtailed power, as it is at the default prices."""
     controls = result.controls
-    return bool((controls["price"] != controls["element"].isin(UNITS)).any())
+    own_prices = (controls["price"] != controls["element"].isin(UNITS)) | controls["price_up"].notna()
+    return bool(own_prices.any() or result.options.get("loss_price"))
+
+
+def _raised_mwh(result: SeriesResult) -> float:
+    return float(sum(unit["mwh"] for unit in totals.raised_by_unit(result)))
+
+
+def _losses_mwh(result: SeriesResult) -> float:
+    """A step's cost is that of its set points and that of its losses."""
+    steps = result.steps.set_index("step")
+    moves = result.setpoints.groupby("step")["cost"].sum().reindex(steps.index, fill_value=0.0)
+    return float(((steps["cost"] - moves) * steps["hours"]).sum() / result.options["loss_price"])
 
 
 def _owed_to_steps_mwh(steps: pd.DataFrame) -> float:
@@ -43,9 +55,9 @@ def _where(result: SeriesResult, units: Sequence[Row], limits: Sequence[Row]) ->
     if shed_mwh := sum(unit["mwh"] for unit in units if unit["element"] == "load"):
         sentences.append(f"The loss includes {amount(shed_mwh, 'MWh')} of demand that is not served.")
     if limits and limits[0]["mwh"]:
-        what = "voltage at" if limits[0]["quantity"] == "vm_pu" else "loading of"
+        what = words.measured(limits[0]["quantity"], words.name(limits[0]))
         share = percent(limits[0]["mwh"], total)
-        sentences.append(f"The main cause, with {share}, is the {what} {words.name(limits[0])}.")
+        sentences.append(f"The main cause, with {share}, is the {what}.")
     return " ".join(sentences)
 
 
@@ -54,9 +66,17 @@ def _extent(result: SeriesResult, clock: Clock) -> str:
     length = words.hours(clock.step_hours)
     sentences = [f"The study covers {count(len(steps), 'time step')} of {length} {clock.span}."]
     if congested := _hours(steps, "solved", "infeasible"):
-        sentences.append(f"The grid is congested for {words.hours(congested)}.")
+        # With a price on losses, a solved step need not have been congested.
+        state = (
+            "Devices move, for limits or for losses,"
+            if result.options.get("loss_price")
+            else "The grid is congested"
+        )
+        sentences.append(f"{state} for {words.hours(congested)}.")
     elif not counts["failed"]:
         sentences.append("Every limit holds throughout.")
+    if result.options.get("balanced"):
+        sentences.append("The redispatch is balanced: the slack takes only the change in losses.")
     if counts["infeasible"]:
         how_many = count(counts["infeasible"], "time step")
         sentences.append(f"For {how_many}, no set points were found that clear it.")
@@ -94,8 +114,13 @@ def _verdict(result: SeriesResult) -> tuple[str, str, str]:
         )
         headline = " ".join(text for applies, text in parts if applies)
         return "warning" if counts["solved"] else "bad", "Not always cleared", headline
-    if result.curtailed_mwh:
-        return "good", "Always cleared", f"Keeping the grid within its limits takes {energy} of curtailment."
+    raised_mwh = _raised_mwh(result)
+    means = [
+        (result.curtailed_mwh, f"{energy} of curtailment"),
+        (raised_mwh, f"{amount(raised_mwh, 'MWh')} of raising"),
+    ]
+    if taken := words.listed([text for mwh, text in means if mwh]):
+        return "good", "Always cleared", f"Keeping the grid within its limits takes {taken}."
     if counts["solved"]:
         return "good", "Always cleared", "The grid is kept within its limits without curtailment."
     return "good", "No congestion", "The grid needs no action."
@@ -107,9 +132,15 @@ def _figures(result: SeriesResult) -> list[Figure]:
     peak = f"at most {amount(steps['curtailed_mw'].max(), 'MW')} at once" if result.curtailed_mwh else ""
     lasting, unit = words.hours(congested).split()
     uncleared = counts["infeasible"] + counts["failed"]
+    loss_price = result.options.get("loss_price")
     figures = [
         Figure("Curtailed", amount(result.curtailed_mwh), "MWh", peak),
-        Figure("Congested", lasting, unit, f"{percent(congested, whole)} of the time"),
+        Figure(
+            "Optimised" if loss_price else "Congested",
+            lasting,
+            unit,
+            f"{percent(congested, whole)} of the time",
+        ),
         Figure("Time steps not cleared", f"{uncleared:,}", "", f"of {len(steps):,}"),
     ]
     if is_priced(result):
@@ -118,13 +149,19 @@ def _figures(result: SeriesResult) -> list[Figure]:
         hours = (
             setpoints["step"].map(steps.set_index("step")["hours"]).where(setpoints["position"].isna(), 1.0)
         )
-        cost = amount((setpoints["cost"] * hours).sum())
-        figures.insert(1, Figure("Cost", cost, "", "prices taken per MWh and per position moved"))
+        cost = (setpoints["cost"] * hours).sum()
+        if loss_price:
+            losses_mwh = _losses_mwh(result)
+            cost += loss_price * losses_mwh
+            figures.insert(1, Figure("Losses", amount(losses_mwh), "MWh", f"at a price of {loss_price:g}"))
+        figures.insert(1, Figure("Cost", amount(cost), "", "prices taken per MWh and per position moved"))
     elif (owed := _owed_to_steps_mwh(steps)) > 0.001 * result.curtailed_mwh:
         figures.insert(
             1,
             Figure("Lost to stepwise control", amount(owed), "MWh", "what continuous units would save"),
         )
+    if raised_mwh := _raised_mwh(result):
+        figures.insert(1, Figure("Raised", amount(raised_mwh), "MWh"))
     return figures
 
 

@@ -4,10 +4,11 @@ import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from gridstep.report import words
-from gridstep.report.answer import answer, breach, cost_unit, is_dispatch, moves
+from gridstep.report.answer import answer, breach, broken_count, cost_unit, moved_controls, moves
 from gridstep.report.drawing import Bubble, Drawing, Mark, draw
 from gridstep.report.profile import Profile, voltage_profile
 from gridstep.report.topology import Key, Topology
@@ -16,11 +17,7 @@ from gridstep.result import Result
 
 OWN = "These set points"
 _LOADINGS_SHOWN = 8
-_LIMIT_WORDS = {
-    "max_vm_pu": "High voltage at",
-    "min_vm_pu": "Low voltage at",
-    "max_loading_percent": "Loading of",
-}
+_AIMS = {"balance": "The balance", "losses": "Losses", "costs": "Generator costs"}
 
 
 class Panel(NamedTuple):
@@ -42,20 +39,19 @@ def _in_full(row: Row, value: float, limit: str) -> str:
     return f"{words.full_name(row)}: {found}{outage}, {limit}"
 
 
+def _range(row: Row) -> str:
+    if known(row["min"]) and known(row["max"]):
+        return f"limits {row['min']:g} to {row['max']:g}"
+    return f"limit {reading(row['max'] if known(row['max']) else row['min'], row['quantity'])}"
+
+
 def _plain_marks(limits: Sequence[Row], column: str) -> dict[Key, Mark]:
-    return {
-        _key(row): Mark(
-            "ok" if known(row[column]) else "unknown",
-            _in_full(
-                row,
-                row[column],
-                f"limits {row['min']:g} to {row['max']:g}"
-                if known(row["min"])
-                else f"limit {row['max']:g} %",
-            ),
-        )
-        for row in limits
-    }
+    """Of an element's limits, the first."""
+    marks: dict[Key, Mark] = {}
+    for row in limits:
+        state = "ok" if known(row[column]) else "unknown"
+        marks.setdefault(_key(row), Mark(state, _in_full(row, row[column], _range(row))))
+    return marks
 
 
 def _marks(plain: dict[Key, Mark], violations: Sequence[Row], binding: Sequence[Row]) -> dict[Key, Mark]:
@@ -70,17 +66,18 @@ def _marks(plain: dict[Key, Mark], violations: Sequence[Row], binding: Sequence[
 
 
 def _bubble(row: Row) -> Bubble:
+    size_mw, rises = row["curtailed_mw"] + row["raised_mw"], row["raised_mw"] > 0
     changes = {
-        "p": f"{words.amount(row['curtailed_mw'], 'MW')} curtailed",
+        "p": f"{words.amount(size_mw, 'MW')} {'raised' if rises else 'curtailed'}",
         "q": f"{words.amount(row['q_before_mvar'])} to {words.amount(row['q_mvar'], 'Mvar')}",
         "position": f"position {row['position_before']:g} to {row['position']:g}",
     }
     title = f"{words.full_name(row)}: {', '.join(changes[what] for what in moves(row))}"
-    return Bubble(_key(row), row["curtailed_mw"] if "p" in moves(row) else 0.0, title)
+    return Bubble(_key(row), size_mw if "p" in moves(row) else 0.0, title, style="raised" if rises else "cut")
 
 
 def panels(result: Result, topology: Topology | None) -> list[Panel]:
-    moved = [] if is_dispatch(result) else [row for row in result.setpoints.to_dict("records") if moves(row)]
+    moved = moved_controls(result)
     limits = result.limits.to_dict("records")
     buses = [row for row in limits if row["element"] == "bus"]
 
@@ -88,12 +85,13 @@ def panels(result: Result, topology: Topology | None) -> list[Panel]:
         title: str, column: str, table: pd.DataFrame, binding: list[Row], moved: Sequence[Row]
     ) -> Panel:
         violations, plain = table.to_dict("records"), _plain_marks(limits, column)
-        broken = len({_key(row) for row in violations})
+        broken = broken_count(table)
         summary = f"{words.count(broken, 'limit')} broken" if broken else "all limits hold"
         if not any(known(row[column]) for row in limits):
             summary = "the power flow has no solution"
         elif not broken and result.status != "uncongested" and (column, result.status) != ("value", "solved"):
-            summary = "not confirmed" if result.status == "failed" else "no limit broken in the intact grid"
+            intact_only = "no limit broken in the intact grid" if len(result.outages) else summary
+            summary = "not confirmed" if result.status == "failed" else intact_only
         intact = _marks(
             plain, *([row for row in rows if not row["outage"]] for rows in (violations, binding))
         )
@@ -116,16 +114,19 @@ def _reason(because_of: object, names: dict[str, str]) -> str:
     """`bus 3 max_vm_pu without line 2`, under the user's names."""
     if not isinstance(because_of, str):
         return ""
-    if not (match := re.fullmatch(r"(\w+ -?\d+) (\w+)(?: without (.+))?", because_of)):
-        return because_of
-    element, limit, outage = match.groups()
-    text = f"{_LIMIT_WORDS.get(limit, limit)} {names.get(element, element)}"
+    if not (match := re.fullmatch(r"(\w+ -?\d+) (min|max)_(\w+)(?: without (.+))?", because_of)):
+        return _AIMS.get(because_of, because_of)
+    element, side, quantity, outage = match.groups()
+    text = words.measured(quantity, names.get(element, element))
+    text = f"L{text[1:]}" if quantity == "loading_percent" else f"{'High' if side == 'max' else 'Low'} {text}"
     return f"{text} if {names.get(outage, outage)} fails" if outage else text
 
 
 def _costs(result: Result) -> list[tuple[str, float]]:
     costs = {
-        "Rounding to the next step (two-step)": None if result.method == "two-step" else result.two_step_cost,
+        "Rounding to the next step (two-step)": None
+        if result.method in ("two-step", "opf")
+        else result.two_step_cost,
         OWN: result.cost,
         "Devices without steps (local optimum)": result.relaxed_cost,
         "Branch and bound leaves nothing below": result.unexplored_cost,
@@ -137,9 +138,18 @@ def _costs(result: Result) -> list[tuple[str, float]]:
 
 
 def _loadings(limits: pd.DataFrame) -> list[Row]:
-    branches = limits[limits["element"] != "bus"]
+    branches = limits[limits["quantity"] == "loading_percent"]
     use = (branches[["before", "value"]].max(axis=1) / branches["max"]).dropna()
     rows: list[Row] = branches.loc[use.nlargest(_LOADINGS_SHOWN).index].to_dict("records")
+    return rows
+
+
+def _other_limits(limits: pd.DataFrame) -> list[Row]:
+    """Those on powers and angles, the tightest first."""
+    others = limits[~limits["quantity"].isin(("vm_pu", "loading_percent"))]
+    margin = np.fmin(others["max"] - others["value"], others["value"] - others["min"])
+    size = np.fmax(others["max"].abs(), others["min"].abs()).replace(0.0, 1.0)
+    rows: list[Row] = others.loc[(margin / size).sort_values(kind="stable").index].to_dict("records")
     return rows
 
 
@@ -168,14 +178,19 @@ def summary_view(result: Result) -> dict[str, Any]:
         row | {"moves": moves(row), "reason": _reason(row["because_of"], names)}
         for row in result.setpoints.to_dict("records")
     ]
-    powers = [abs(row["p_before_mw"]) for row in setpoints if "p" in row["moves"]]
+    dispatch = [row for row in setpoints if result.generator_costs and not known(row["position"])]
+    setpoints = [row for row in setpoints if not result.generator_costs or known(row["position"])]
+    powers = [max(abs(row["p_before_mw"]), abs(row["p_mw"])) for row in setpoints if "p" in row["moves"]]
     largest_mw = max(powers, default=result.setpoints["p_before_mw"].abs().max())
     return {
         "result": result,
-        "dispatch": setpoints if is_dispatch(result) else [],
+        "dispatch": dispatch,
         "answer": answer(result),
         "names": names,
-        "moved": sorted((row for row in setpoints if row["moves"]), key=lambda row: -row["curtailed_mw"]),
+        "moved": sorted(
+            (row for row in setpoints if row["moves"]),
+            key=lambda row: (-row["curtailed_mw"], -row["raised_mw"]),
+        ),
         "unmoved": [row for row in setpoints if not row["moves"]],
         "mw_digits": words.digits_for(largest_mw) + 1,
         "cost_unit": cost_unit(result),
@@ -190,5 +205,6 @@ def page_view(result: Result, topology: Topology | None) -> dict[str, Any]:
         "topology": topology,
         "costs": _costs(result),
         "loadings": _loadings(result.limits),
+        "other_limits": _other_limits(result.limits),
         "outages": _notable_outages(result.outages),
     }

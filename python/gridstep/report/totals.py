@@ -32,6 +32,15 @@ def by_unit(result: SeriesResult, clock: Clock) -> list[dict[str, Any]]:
     return _records(totals.assign(periods=periods.to_numpy().tolist()), "mwh")
 
 
+def raised_by_unit(result: SeriesResult) -> list[dict[str, Any]]:
+    """The units that rose for a `price_up`: `mwh` and `hours`."""
+    controls = result.controls
+    table = result.setpoints.merge(controls.loc[controls["price_up"].notna(), ["element", "index"]])
+    raised_mw = (table["p_mw"] - table["p_before_mw"]).abs() - table["curtailed_mw"]
+    table = _with_energy(table.assign(curtailed_mw=raised_mw)[raised_mw > 1e-9], result.steps)
+    return _records(table.groupby(_DEVICE)[["mwh", "hours"]].sum(), "mwh")
+
+
 def by_limit(result: SeriesResult) -> list[dict[str, Any]]:
     """The limits that controls were moved for: for how many `hours`, and the `mwh` curtailed for each."""
     binding, limit = _with_energy(result.binding, result.steps), [*_DEVICE, "quantity", "limit"]
@@ -72,7 +81,7 @@ def uncleared_spells(result: SeriesResult, clock: Clock) -> list[Row]:
         message=("message", "first"),
     )
     violations = result.violations.assign(spell=result.violations["step"].map(spell.set_axis(steps["step"])))
-    excess = (violations["value"] / violations["limit"] - 1).abs()
+    excess = (violations["value"] - violations["limit"]).abs() / violations["limit"].abs().clip(lower=1.0)
     worst = violations.loc[excess.sort_values(ascending=False, kind="stable").index].drop_duplicates("spell")
     worst_of = {row["spell"]: row for row in worst.to_dict("records")}
     spells = spells.sort_values(["status", "hours"], ascending=[True, False], kind="stable")

@@ -4,6 +4,8 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from gridstep.quantities import QUANTITIES
+
 Row = Mapping[str, Any]
 
 DASH = "–"
@@ -43,7 +45,16 @@ def percent(part: float, whole: float) -> str:
 def reading(value: Any, quantity: str) -> str:
     if not known(value):
         return DASH
-    return f"{number(value, 4)}{GLUE}pu" if quantity == "vm_pu" else f"{number(value, 2)}{GLUE}%"
+    return f"{number(value, QUANTITIES[quantity].digits)}{GLUE}{QUANTITIES[quantity].unit}"
+
+
+def noun(quantity: str) -> str:
+    return QUANTITIES[quantity].noun
+
+
+def measured(quantity: str, where: str) -> str:
+    """Such as "voltage at bus 3"."""
+    return f"{noun(quantity)} {QUANTITIES[quantity].preposition} {where}"
 
 
 def count(how_many: int, one: str, many: str | None = None) -> str:

@@ -11,6 +11,7 @@ from gridstep.grid.internals import COLLAPSED_PU, Net, run_power_flow, working_c
 from gridstep.grid.state import State, read_state
 from gridstep.grid.watchlist import Watchlist
 from gridstep.model.arrays import Complexes, Floats
+from gridstep.progress import doing
 from gridstep.solving.gridmodel import GridModel
 from gridstep.solving.optimiser import Optimiser, Run
 
@@ -87,6 +88,7 @@ def _objection(watchlist: Watchlist, predicted: Floats, measured: Floats, where:
 class Confirmation:
     """What `runpp` says of a run's set points. `net` is the grid in the run's state."""
 
+    @doing("Checking with pandapower")
     def __init__(
         self, optimiser: Optimiser, run: Run, net: Net, changes: Sequence[Change], check: Check
     ) -> None:

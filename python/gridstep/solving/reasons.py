@@ -2,22 +2,16 @@
 
 import numpy as np
 
+from gridstep.quantities import QUANTITIES
 from gridstep.solving.optimiser import Optimiser, Run
 from gridstep.solving.tables import Row
 
 _DIVERGED_SHOWN = 3
-_UNITS = {
-    "vm_pu": (".4f", "pu"),
-    "loading_percent": (".2f", "%"),
-    "angle_degree": (".3f", "degrees"),
-    "p_mw": (".4f", "MW"),
-    "q_mvar": (".4f", "Mvar"),
-}
 
 
 def in_words(violation: Row) -> str:
     element, index, quantity, value, limit, _, outage = violation
-    form, unit = _UNITS[quantity]
+    form, unit = f".{QUANTITIES[quantity].digits}f", QUANTITIES[quantity].unit
     past = abs(value - limit)
     excess = f"{past:{form}}" if float(f"{past:{form}}") else f"{past:.1e}"
     text = f"{element} {index} at {value:{form}} {unit}, {excess} past its limit of {limit:g}"
