@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks.common import markdown, urban, wind
 from benchmarks.misocp import Baseline, solve_cone_program
-from gridstep.bounds.devices import Case
+from gridstep.bounds.devices import Snapshot
 from gridstep.bounds.lifting import lift
 from gridstep.bounds.program import Program
 from gridstep.bounds.prove import DEFAULT_SECONDS, prove
@@ -37,7 +37,7 @@ class BoundedStep:
         run = self.optimiser.run(read_state(net), Options())
         if run.outcome is None or not self.optimiser.clear(run.after):
             raise SystemExit(f"Time step {time_step} is uncongested or cannot be cleared.")
-        self.case = Case.of(run.problem.formulation)
+        self.case = Snapshot.of(run.problem.formulation)
         self.system, cost = lift(self.case), self.case.controls.cost
         self.best, self.relaxed = float(cost(run.after.setting)), float(cost(run.outcome.relaxed.setting))
 

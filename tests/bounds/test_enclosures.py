@@ -10,7 +10,7 @@ from scipy.sparse import coo_array
 
 from grids import STEPS, table
 from gridstep.bounds.box import Box
-from gridstep.bounds.devices import Case
+from gridstep.bounds.devices import Snapshot
 from gridstep.bounds.lifting import lift
 from gridstep.bounds.program import Program
 from gridstep.bounds.relations import Angles, Cones, Curve, Products, Switched
@@ -116,7 +116,7 @@ def just_feasible(net, rng, apparent_power=False):
             np.isfinite(network.max_loading), loading.reshape(2, -1).T - 1e-5 + room[2], np.inf
         ),
     )
-    return Case(network, model.wiring, model.point(state), controls), setting, vm
+    return Snapshot(network, model.wiring, model.point(state), controls), setting, vm
 
 
 def assert_kept(net, seed, apparent_power=False):

@@ -25,7 +25,7 @@ from grids import (
     wind,
 )
 from gridstep.bounds import prove as proving
-from gridstep.bounds.devices import Case
+from gridstep.bounds.devices import Snapshot
 from gridstep.bounds.lifting import Refused, lift
 from gridstep.bounds.prove import prove
 from gridstep.bounds.tightening import Tightener
@@ -39,7 +39,7 @@ FEED_IN_MW = (9.0, 6.0, 3.0)
 
 def case(net, controls, **options):
     optimiser = build_optimiser(net, controls, **options)
-    return Case.of(optimiser.run(read_state(net), Options()).problem.formulation)
+    return Snapshot.of(optimiser.run(read_state(net), Options()).problem.formulation)
 
 
 @cache

@@ -23,7 +23,7 @@ class Switch(NamedTuple):
     """[position, entry]"""
 
 
-class Case(NamedTuple):
+class Snapshot(NamedTuple):
     """A formulation with its scenarios stacked. The couplings and the limits on readings are left out."""
 
     network: Network

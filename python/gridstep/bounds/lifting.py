@@ -5,7 +5,7 @@ A bus has w = |V|². A branch has p + jq = V · conj(I) and l = |I|², all at it
 
 import numpy as np
 
-from gridstep.bounds.devices import Case, Switch
+from gridstep.bounds.devices import Snapshot, Switch
 from gridstep.bounds.loops import find_loops
 from gridstep.bounds.magnitudes import Magnitudes, magnitudes, most_flow
 from gridstep.bounds.relations import Angles
@@ -42,7 +42,7 @@ def _far_end(admittances: Complexes, shift: float) -> Floats:
     return np.stack([w, power.real, power.imag, square, turn.real, turn.imag], axis=1)
 
 
-def _add_branches(draft: Draft, case: Case, known: Magnitudes, w: list[int], leaving: Sums) -> Angles:
+def _add_branches(draft: Draft, case: Snapshot, known: Magnitudes, w: list[int], leaving: Sums) -> Angles:
     network, taps = case.network, {tap.place: tap for tap in case.taps()}
     loops, shifts = find_loops(network, case.point.v_set)
     in_loop = np.isin(np.arange(network.branch_count), loops.col)
@@ -81,7 +81,7 @@ def _add_branches(draft: Draft, case: Case, known: Magnitudes, w: list[int], lea
     )
 
 
-def _add_units(draft: Draft, case: Case, w: list[int], leaving: Sums) -> Sums:
+def _add_units(draft: Draft, case: Snapshot, w: list[int], leaving: Sums) -> Sums:
     """Add shunts and generators to `leaving`. Return the feed-in that follows the buses' ZIP shares."""
     wiring, shunt = case.wiring, case.network.shunt
     fed: Sums = [([], []) for _ in w]
@@ -102,7 +102,7 @@ def _add_units(draft: Draft, case: Case, w: list[int], leaving: Sums) -> Sums:
     return fed
 
 
-def _add_balances(draft: Draft, case: Case, w: list[int], leaving: Sums, fed: Sums) -> None:
+def _add_balances(draft: Draft, case: Snapshot, w: list[int], leaving: Sums, fed: Sums) -> None:
     network, point = case.network, case.point
     for bus, kind in enumerate(network.bus_kind.tolist()):
         if kind != PQ:
@@ -117,7 +117,7 @@ def _add_balances(draft: Draft, case: Case, w: list[int], leaving: Sums, fed: Su
             draft.equate([*leaving[bus][part], *((v, -a) for v, a in terms)], constant + generation[part])
 
 
-def lift(case: Case) -> System:
+def lift(case: Snapshot) -> System:
     """Raises `Empty` if the limits contradict each other."""
     network = case.network
     if not network.admittance[:, 1].all():

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gridstep.bounds.box import Empty
-from gridstep.bounds.devices import Case
+from gridstep.bounds.devices import Snapshot
 from gridstep.model.arrays import Complexes, Floats, Ints
 from gridstep.model.limits import LOADING_TOLERANCE_PERCENT, VM_TOLERANCE_PU
 from gridstep.model.network import PQ, Network
@@ -31,7 +31,7 @@ def most_flow(network: Network) -> Floats:
     return (network.max_loading + _TOLERANCES * LOADING_TOLERANCE_PERCENT / 100) * network.rating
 
 
-def _variants(case: Case) -> tuple[Ints, Complexes]:
+def _variants(case: Snapshot) -> tuple[Ints, Complexes]:
     """The admittances of each branch at each of its positions, by branch, and where each branch starts."""
     variants = list(case.network.admittance[:, None])
     for tap in case.taps():
@@ -58,7 +58,7 @@ def _across_branches(network: Network, starts: Ints, y: Complexes, known: Magnit
             current[:, side] = np.fmin(current[:, side], np.maximum.reduceat(most, starts) * _SAFE + 1e-9)
 
 
-def _across_buses(case: Case, known: Magnitudes) -> None:
+def _across_buses(case: Snapshot, known: Magnitudes) -> None:
     """No branch carries more than all else at its bus together."""
     network, (vm_min, vm_max, current) = case.network, known
     buses, unknown = np.column_stack([network.from_bus, network.to_bus]), np.isinf(current)
@@ -70,7 +70,7 @@ def _across_buses(case: Case, known: Magnitudes) -> None:
     np.fmin(current, by_limit, out=current)
 
 
-def magnitudes(case: Case) -> Magnitudes:
+def magnitudes(case: Snapshot) -> Magnitudes:
     network, slack = case.network, _TOLERANCES * VM_TOLERANCE_PU
     held, vm_set = network.bus_kind != PQ, np.abs(case.point.v_set)
     known = Magnitudes(

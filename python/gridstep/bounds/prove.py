@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gridstep.bounds.box import Empty
-from gridstep.bounds.devices import Case
+from gridstep.bounds.devices import Snapshot
 from gridstep.bounds.lifting import Refused, lift
 from gridstep.bounds.search import Search
 from gridstep.bounds.tightening import Tightener
@@ -22,7 +22,7 @@ class Proof(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-def prove(case: Case, budget: float, gap: float, deadline: float) -> tuple[float, bool]:
+def prove(case: Snapshot, budget: float, gap: float, deadline: float) -> tuple[float, bool]:
     """A bound of at most `budget`, and whether the search ran to its end.
 
     The bound is valid for any budget. The nearer that is to the optimum, the shorter the search.
@@ -62,7 +62,7 @@ def lower_bound(formulation: Formulation, cost: float | None, gap: float, deadli
     if deadline == np.inf:
         deadline = time.monotonic() + DEFAULT_SECONDS
     try:
-        bound, complete = prove(Case.of(formulation), budget, gap, deadline)
+        bound, complete = prove(Snapshot.of(formulation), budget, gap, deadline)
     except Refused as reason:
         return Proof(None, (f"There is no lower bound: {reason}.",))
     if cost is None and bound > dearest + 0.5:

@@ -10,7 +10,7 @@ from gridstep.cli import options as o
 from gridstep.errors import InputError
 
 if TYPE_CHECKING:
-    from gridstep.export.case import Case
+    from gridstep.export.case import ExportedCase
 
 Costs = Annotated[
     bool,
@@ -18,7 +18,9 @@ Costs = Annotated[
 ]
 
 
-def chosen_case(net: Any, costs: bool, apparent_power: bool, file: Path | None, **selection: Any) -> "Case":
+def chosen_case(
+    net: Any, costs: bool, apparent_power: bool, file: Path | None, **selection: Any
+) -> "ExportedCase":
     """`file` and `selection` are as `chosen_controls` takes them."""
     from gridstep.export.costs import CostCase
     from gridstep.export.curtailment import CurtailmentCase

@@ -15,7 +15,7 @@ class Solution(NamedTuple):
     vm: Floats
 
 
-class Case(Protocol):
+class ExportedCase(Protocol):
     data: Data
     """The content of the file."""
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from gridstep.engines.julia.extension import load_extension, on_one_thread
 from gridstep.errors import EngineError
-from gridstep.export.case import Case, Solution
+from gridstep.export.case import ExportedCase, Solution
 from gridstep.solving.reasons import in_words
 
 FORMULATIONS = {
@@ -40,7 +40,7 @@ class Comparison:
     """Why they do not survive, or why there are none."""
 
 
-def compare(case: Case) -> Iterator[Comparison]:
+def compare(case: ExportedCase) -> Iterator[Comparison]:
     """Raises `EngineError` only if Julia or PowerModels cannot start."""
     load_extension()
     with TemporaryDirectory() as folder:
@@ -50,7 +50,7 @@ def compare(case: Case) -> Iterator[Comparison]:
             yield _solve(case, file, formulation)
 
 
-def _solve(case: Case, file: Path, formulation: str) -> Comparison:
+def _solve(case: ExportedCase, file: Path, formulation: str) -> Comparison:
     names, figures = (formulation, FORMULATIONS[formulation]), np.full(2, np.nan)
     solution = Solution(*(np.full(len(case.data[table]), np.nan) for table in ("gen", "gen", "bus")))
     try:
