@@ -12,6 +12,7 @@ from gridstep.notebook import show_with
 
 if TYPE_CHECKING:
     from gridstep.grid.load import load_grid
+    from gridstep.hosting.capacity import hosting_capacity
     from gridstep.report import write_report
     from gridstep.result import Result
     from gridstep.series.result import SeriesResult, open_series
@@ -24,6 +25,7 @@ __all__ = [
     "Result",
     "SeriesResult",
     "Solver",
+    "hosting_capacity",
     "load_grid",
     "minimize_cost",
     "open_series",
@@ -36,6 +38,7 @@ _HOMES = {
     "Result": "gridstep.result",
     "SeriesResult": "gridstep.series.result",
     "Solver": "gridstep.solver",
+    "hosting_capacity": "gridstep.hosting.capacity",
     "load_grid": "gridstep.grid.load",
     "minimize_cost": "gridstep.solver",
     "open_series": "gridstep.series.result",

@@ -6,7 +6,7 @@ from typing import Any
 
 import typer
 
-from gridstep.cli import compare, controls, doctor, export, opf, paper, report, series, solve
+from gridstep.cli import compare, controls, doctor, export, hosting, opf, paper, report, series, solve
 from gridstep.cli.around import wrapped
 from gridstep.errors import EngineError, InputError
 
@@ -22,6 +22,7 @@ app.command("series")(series.command)
 app.command("report")(report.command)
 app.command("controls")(controls.command)
 app.command("opf")(opf.command)
+app.command("hosting")(hosting.command)
 app.command("compare")(compare.command)
 app.command("export")(export.command)
 app.command("paper")(paper.command)

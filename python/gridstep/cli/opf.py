@@ -1,17 +1,7 @@
 """`gridstep opf`"""
 
-from pathlib import Path
-from typing import Annotated
-
-import typer
-
 from gridstep.cli import options as o
 from gridstep.cli.delivery import Delivery
-
-ControlsFile = Annotated[
-    Path | None,
-    typer.Option("--controls", help="A CSV or xlsx table of further devices.", rich_help_panel="Controls"),
-]
 
 
 def command(
@@ -19,7 +9,7 @@ def command(
     time_step: o.TimeStep = None,
     no_storage: o.NoStorage = False,
     apparent_power: o.ApparentPower = False,
-    controls: ControlsFile = None,
+    controls: o.FurtherControls = None,
     wind: o.Wind = False,
     sgens: o.Sgens = False,
     steps: o.Steps = None,

@@ -32,6 +32,9 @@ ControlsFile = Annotated[
     Path | None,
     _option("--controls", panel="Controls", help="A CSV or xlsx table. Default: all wind farms, stepwise."),
 ]
+FurtherControls = Annotated[
+    Path | None, _option("--controls", panel="Controls", help="A CSV or xlsx table of devices that may move.")
+]
 Wind = Annotated[bool, _option("--wind", panel="Controls", help="All wind farms, stepwise.")]
 Sgens = Annotated[bool, _option("--sgens", panel="Controls", help="All static generators, continuous.")]
 Steps = Annotated[

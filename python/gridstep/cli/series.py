@@ -49,7 +49,7 @@ Workers = Annotated[int | None, _series("--workers", "Local processes. Default: 
 Scheduler = Annotated[str | None, _series("--scheduler", "Solve on this Dask cluster.", metavar="ADDRESS")]
 
 
-def _rows(text: str | None) -> slice | None:
+def time_step_rows(text: str | None) -> slice | None:
     if text is None:
         return None
     if not (match := re.fullmatch(r"\s*([0-9]{1,18})?\s*:\s*([0-9]{1,18})?\s*", text)):
@@ -131,7 +131,7 @@ def command(
         o.check_output(setpoints, ".csv", ".xlsx", inputs=(grid, controls, profiles))
     arguments: dict[str, Any] = {
         **o.security_arguments(contingencies, outage_max_loading, outage_min_vm, outage_max_vm),
-        **{"profiles": profiles, "time_steps": _rows(time_steps), "step_minutes": step_minutes},
+        **{"profiles": profiles, "time_steps": time_step_rows(time_steps), "step_minutes": step_minutes},
         **{"method": method, "engine": engine, "check": check, "apparent_power": apparent_power},
         **{"time_limit": time_limit, "rounding": rounding, "score": score, "gap": gap},
         **{"chunk_steps": chunk_steps, "workers": workers, "scheduler": scheduler},

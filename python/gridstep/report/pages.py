@@ -9,7 +9,7 @@ from gridstep.errors import Fault, InputError
 from gridstep.files import atomic_write
 from gridstep.grid.internals import Net
 from gridstep.progress import doing
-from gridstep.report import series, single
+from gridstep.report import hosting, series, single
 from gridstep.report.rendering import render
 from gridstep.report.topology import Topology
 from gridstep.result import Result
@@ -47,7 +47,7 @@ def _retrofit_list(result: SeriesResult, asked: bool, sample: int | None) -> Ret
 
 @doing("Writing the report")
 def write_report(
-    result: Result | SeriesResult,
+    result: Result | SeriesResult | pd.DataFrame,
     path: str | os.PathLike[str],
     *,
     net: Net = None,
@@ -55,26 +55,32 @@ def write_report(
     retrofit: bool = False,
     retrofit_sample: int | None = None,
 ) -> None:
-    """Write the result of a solve or of a series as one HTML file that works offline.
+    """Write the result of a solve, a series or a hosting study as one HTML file that works offline.
 
     `net` is the grid that was solved, and adds its drawing; a series has its own. `title` heads the page.
     A series' retrofit list solves steps again, so unless it is quick it takes `retrofit=True`, or the number
     of those steps as `retrofit_sample`; 0 leaves it out.
     """
-    if not isinstance(result, Result | SeriesResult):
-        raise InputError(f"a report is made of a Result or a SeriesResult, not {type(result).__name__}")
+    if not (isinstance(result, Result | SeriesResult) or hosting.is_study(result)):
+        kinds = "a Result or a SeriesResult, or the table of hosting_capacity"
+        raise InputError(f"a report is made of {kinds}, not {type(result).__name__}")
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"the report's path must be a file name, not {type(path).__name__}")
     if isinstance(result, Result):
         template, default_title = "solve.html", getattr(net, "name", "")
         view = single.page_view(result, _topology(net, result.limits, result.setpoints))
-    else:
+    elif isinstance(result, SeriesResult):
         template, default_title = "series.html", result.title
         if net is None and len(result.steps):
             net = result.net(result.steps["step"].iloc[0])
         topology = _topology(net, result.controls, result.binding)
         view = series.page_view(result, topology, _retrofit_list(result, retrofit, retrofit_sample))
         view["offers_retrofit"] = retrofit_sample != 0 and result.controls["steps_percent"].notna().any()
+    else:
+        template, default_title = "hosting.html", getattr(net, "name", "")
+        view = hosting.page_view(
+            result, _topology(net, pd.DataFrame({"element": "bus", "index": result["bus"]}))
+        )
     html = render(template, _PAGE_STYLE, view | {"title": title or default_title or ""})
     with atomic_write(path) as scratch:
         scratch.write_text(html, encoding="utf-8")

@@ -28,10 +28,10 @@ def _limit_row(watchlist: Watchlist, entry: int, value: float, is_upper: bool, o
     return element, index, quantity, float(value), float(limit), watchlist.name[entry], outage
 
 
-def broken_rows(watchlist: Watchlist, values: Floats) -> list[Row]:
-    """The limits that one power flow breaks, the furthest past its own first."""
+def broken_rows(watchlist: Watchlist, values: Floats, tolerances: float = 1.0) -> list[Row]:
+    """The limits that one power flow breaks by more than so many tolerances, the furthest first."""
     excess = watchlist.excess(values)
-    broken = np.flatnonzero(excess > 1)
+    broken = np.flatnonzero(excess > tolerances)
     return [
         _limit_row(watchlist, i, values[i], values[i] > watchlist.upper[i], None)
         for i in broken[np.argsort(-excess[broken], kind="stable")].tolist()
