@@ -103,8 +103,9 @@ def test_random_grids_at_random_settings_and_after_every_outage(seed, engine):
     setting = model.random_setting(np.random.default_rng(seed))
     model.assert_agrees(setting)
     contingencies, net = model.optimiser.contingencies, model.net_at(setting)
-    values = contingencies.values(model.engine, setting, range(len(contingencies)))
-    for (element, index), predicted in zip(contingencies.elements, values, strict=True):
+    outages = range(len(contingencies))
+    values = contingencies.values(contingencies.quantities(model.engine, setting, outages), outages)
+    for (element, index), predicted in zip(contingencies.stored(), values, strict=True):
         net[element].at[index, "in_service"] = False
         if run_power_flow(net, tolerance_mva=2e-9):
             model.assert_values(net, predicted)

@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 import pandas as pd
 
+from gridstep.controls.contingencies import Contingency, find_contingency
 from gridstep.controls.parts import Change, write_changes
 from gridstep.notebook import ShownInNotebooks
 
@@ -23,7 +24,14 @@ COLUMNS = {
     "violations": _VIOLATION,
     "violations_before": _VIOLATION,
     "binding": (*_VIOLATION, "curtailed_mw"),
-    "outages": ("element", "index", "name", "binding", "secure", "lost_load_mw", "lost_generation_mw"),
+    "outages": (
+        *("element", "index", "name", "binding", "secure", "lost_load_mw", "lost_generation_mw"),
+        *("outage", "curative_mw", "temporary_loading_percent", "loading_percent"),
+    ),
+    "playbook": (
+        *("outage", "element", "index", "name", "p_before_mw", "p_mw", "curtailed_mw", "raised_mw"),
+        *("step_percent", "q_before_mvar", "q_mvar", "position_before", "position"),
+    ),
     "remedies": (
         *(
             "element",
@@ -96,6 +104,9 @@ class Result(ShownInNotebooks):
     notes: tuple[str, ...] = ()
     _tables: Mapping[str, TableData] = field(repr=False)
     _changes: Sequence[Change] = field(repr=False)
+    _contingencies: Sequence[Contingency] = field(default=(), repr=False)
+    _changes_after: Mapping[int, Sequence[Change]] = field(default_factory=dict, repr=False)
+    """For the contingencies after which some set points differ, what is written over `_changes`."""
 
     @property
     def gap(self) -> float | None:
@@ -133,6 +144,11 @@ class Result(ShownInNotebooks):
         return self._table("outages")
 
     @cached_property
+    def playbook(self) -> pd.DataFrame:
+        """If this trips, do that: a row for each curative move, from the preventive set point."""
+        return self._table("playbook")
+
+    @cached_property
     def remedies(self) -> pd.DataFrame:
         """If the grid was not cleared: the uncontrolled devices that would help most."""
         return self._table("remedies")
@@ -152,9 +168,14 @@ class Result(ShownInNotebooks):
         """Every limit of the intact grid, before and with the set points."""
         return self._table("limits")
 
-    def apply(self, net: Any) -> None:
-        """Write the set points into a pandapower net, so that `runpp` shows the result."""
-        write_changes(net, self._changes)
+    def apply(self, net: Any, outage: Any = None) -> None:
+        """Write the set points into a pandapower net, so that `runpp` shows the result.
+
+        With an `outage`, they are those for after it: one (element, index), a list of them, or a label
+        from `outages`. What fails is left in service.
+        """
+        place = -1 if outage is None else find_contingency(self._contingencies, outage)
+        write_changes(net, [*self._changes, *self._changes_after.get(place, ())])
 
     def to_dict(self) -> dict[str, Any]:
         """Everything but `limits` as plain values for JSON, with None in place of NaN."""

@@ -3,15 +3,15 @@
 import copy
 import os
 import threading
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import fields, replace
 from typing import Any, TypeAlias
 
-import numpy as np
 import pandapower as pp
 import pandas as pd
 
+from gridstep.controls.contingencies import kept
 from gridstep.controls.rows import SWITCHES, ControlRow
 from gridstep.controls.table import load_controls, read_controls
 from gridstep.controls.tap_data import shared_table_faults
@@ -39,14 +39,6 @@ def require_net(net: object) -> None:
         raise InputError(
             f"the grid must be a pandapower net, not {type(net).__name__}; gridstep.load_grid makes one"
         )
-
-
-def _kept(contingencies: ContingencyList) -> ContingencyList:
-    """A list that can be read again for a rebuilt model, whatever the caller does with theirs."""
-    if isinstance(contingencies, str) or not isinstance(contingencies, Iterable):
-        return contingencies
-    items: Iterable[Any] = contingencies
-    return [tuple(item) if isinstance(item, list | np.ndarray) else item for item in items]
 
 
 def method_options(method: str, options: Mapping[str, Any]) -> Options:
@@ -98,8 +90,9 @@ def build_optimiser(
 class Solver:
     """Builds the model of a grid once, and solves it for any injections. The net is never changed.
 
-    `contingencies` asks for N-1 security: "lines", "branches" or a list of (element, index).
-    `outage_limits` may set `min_vm_pu`, `max_vm_pu` and `max_loading_percent` for after an outage.
+    `contingencies` asks for N-1 security: "lines", "branches", a list of (element, index) or a table.
+    `outage_limits` may set `min_vm_pu`, `max_vm_pu` and `max_loading_percent` for after an outage, and
+    `temporary_loading_percent` for the time until the curative moves. docs/n-1.md describes both.
     `apparent_power` limits the branches' MVA, as the paper and PGLib do, and not their current.
     Any `options` of `solve`, such as `balanced` or `loss_price`, hold unless a call gives its own.
     """
@@ -125,7 +118,7 @@ class Solver:
             self._controls = load_controls(controls)  # a model built anew must not depend on the file
         self._engine, self._apparent_power = engine, apparent_power
         self._outage_limits = copy.copy(outage_limits)
-        self._contingencies = self._secured = _kept(contingencies)
+        self._contingencies = self._secured = kept(contingencies)
         self._build(net, self._secured)
         self._first_state: State = read_state(net)
         self._lock = threading.Lock()
@@ -164,7 +157,7 @@ class Solver:
             raise InputError(Fault(f"must be True, False or 'sample', not {check!r}", field="check"))
         with self._lock:
             state, notes = self._first_state, []
-            wanted = self._contingencies if contingencies is None else _kept(contingencies)
+            wanted = self._contingencies if contingencies is None else kept(contingencies)
             if net is not None:
                 require_net(net)
                 state = read_state(net)

@@ -27,10 +27,11 @@ APPLIES_TO = {
     "q_of_u": ("sgen",),
     "cos_phi_of_p": ("sgen",),
     "group": ("trafo", "trafo3w"),
+    "curative": ELEMENTS,
     **PLAN_COLUMNS,
 }
 
-_REMARKS = ("note", "notes", "comment", "comments")
+REMARKS = ("note", "notes", "comment", "comments")
 _OTHER_WORDS = {
     "cost": "price", "costs": "price", "levels": "steps", "steps_percent": "steps", "sn_mva": "rated_mw",
     "rated": "rated_mw", "rated_power": "rated_mw", "min_p": "min_p_mw", "p_min": "min_p_mw",
@@ -59,7 +60,7 @@ def locate_columns(table: Table) -> tuple[dict[str, int], list[Fault]]:
             messages.append((key, "the column appears twice"))
         elif key in APPLIES_TO:
             positions[key] = position
-        elif key in _REMARKS:
+        elif key in REMARKS:
             continue
         elif meant := _meant(key, keys):
             messages.append((heading, f"unknown column; did you mean {meant!r}?"))

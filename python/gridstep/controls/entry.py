@@ -6,12 +6,12 @@ from difflib import get_close_matches
 from typing import TypeVar
 
 from gridstep.controls.catalog import Catalog
-from gridstep.controls.columns import APPLIES_TO, ELEMENTS
+from gridstep.controls.columns import APPLIES_TO
 from gridstep.controls.notation import means_continuous, parse_cos_phi_of_p, parse_q_of_u, parse_steps
 from gridstep.controls.plan_columns import PLAN_COLUMNS
 from gridstep.controls.rows import SWITCHES, UNITS, ControlRow
 from gridstep.errors import Fault
-from gridstep.tables.cells import CellError, as_text, is_empty, parse_number, quoted
+from gridstep.tables.cells import CellError, as_text, is_empty, parse_flag, parse_number, quoted
 from gridstep.tables.table import Table
 
 T = TypeVar("T")
@@ -19,8 +19,8 @@ T = TypeVar("T")
 _CURVES = ("q_of_u", "cos_phi_of_p")
 
 
-class Entry:
-    """A row as the user wrote it. `check` goes on after a fault, so that `faults` ends up with them all."""
+class DeviceEntry:
+    """A row that names a device. A check goes on after a fault, so that `faults` ends up with them all."""
 
     def __init__(self, table: Table, line: int, cells: Mapping[str, object]) -> None:
         self.faults: list[Fault] = []
@@ -29,17 +29,92 @@ class Entry:
         self._label: str | None = None
         self._name = cells.get("name")  # kept apart, since a device may well be called "NA"
         self._cells = {column: cell for column, cell in cells.items() if not is_empty(cell)}
+
+    @property
+    def is_remark(self) -> bool:
+        return not self._cells and not as_text(self._name)
+
+    def _fault(self, field: str, message: str) -> None:
+        self.faults.append(Fault(message, self._table.file, self._line, self._label, field))
+
+    def _parsed(self, column: str, parse: Callable[[object], T]) -> T | None:
+        try:
+            return parse(self._cells[column]) if column in self._cells else None
+        except CellError as error:
+            self._fault(column, str(error))
+            return None
+
+    def _number(self, column: str) -> float | None:
+        return self._parsed(column, lambda cell: parse_number(cell, self._table.decimal))
+
+    def _device(self, catalogs: Mapping[str, Catalog], purpose: str) -> tuple[str, int | None]:
+        """The element, which is empty if it is none of the catalogs', and the index, if it is known."""
+        element = self._element(list(catalogs), purpose)
+        index = self._index(catalogs[element]) if element else None
+        if index is not None:
+            self._label = f"{element} {index}"
+        return element, index
+
+    def _element(self, known: list[str], purpose: str) -> str:
+        text = as_text(self._cells.get("element"))
+        if text.casefold() in known:
+            self._label = text.casefold()
+            return self._label
+        close = get_close_matches(text.casefold(), known, 1, 0.6)
+        advice = f"did you mean {close[0]!r}?" if close else f"use one of {', '.join(known)}"
+        self._fault("element", f"{quoted(text)} cannot {purpose}; {advice}" if text else f"empty; {advice}")
+        return ""
+
+    def _index(self, catalog: Catalog) -> int | None:
+        readings = self._table.readings(self._name) if as_text(self._name) else []
+        if "index" not in self._cells:
+            return self._index_by_name(catalog, readings)
+        number = self._number("index")
+        if number is None:
+            return None
+        if not number.is_integer() or int(number) not in catalog.indices:
+            self._fault("index", f"the grid has no {catalog.element} with index {as_text(number)}")
+            return None
+        index = int(number)
+        own = catalog.name(index)
+        if "name" in self._cells and as_text(own).casefold() not in map(str.casefold, readings):
+            called = f"is called {quoted(own)}" if own else "has no name"
+            self._label = f"{catalog.element} {index}"
+            self._fault("name", f"index and name disagree: it {called} in the grid, not {quoted(self._name)}")
+        return index
+
+    def _index_by_name(self, catalog: Catalog, readings: list[str]) -> int | None:
+        found = sorted({index for reading in readings for index in catalog.named(reading)})
+        if len(found) == 1:
+            return found[0]
+        if not readings:
+            self._fault("index", "give an index or a name")
+        elif found:
+            listed = ", ".join(map(str, found[:10])) + (", ..." if len(found) > 10 else "")
+            self._fault(
+                "name", f"{quoted(self._name)} is ambiguous: it names indices {listed}; give the index"
+            )
+        else:
+            hint = ""
+            if self._table.code_page and not readings[0].isascii():
+                hint = "; the file is not Unicode, so save it as CSV UTF-8 if the name looks garbled"
+            self._fault("name", f"the grid has no {catalog.element} named {quoted(self._name)}{hint}")
+        return None
+
+
+class Entry(DeviceEntry):
+    """A row of the controls table, as the user wrote it."""
+
+    def __init__(self, table: Table, line: int, cells: Mapping[str, object]) -> None:
+        super().__init__(table, line, cells)
         if "steps" in self._cells and means_continuous(self._cells["steps"]):
             del self._cells["steps"]
 
     def check(self, catalogs: Mapping[str, Catalog]) -> ControlRow | None:
         """The row, if its device is known. It is of use only if there are no `faults`."""
-        if not self._cells and not as_text(self._name):
-            return None  # nothing but a remark
-        element = self._element()
-        index = self._index(catalogs[element]) if element else None
-        if index is not None:
-            self._label = f"{element} {index}"
+        if self.is_remark:
+            return None
+        element, index = self._device(catalogs, "be controlled")
         if element:
             self._drop_misplaced(element)
         row = self._settings(element)
@@ -80,68 +155,6 @@ class Entry:
             self._fault("max_p_mw", f"{max_p_mw:g} is below min_p_mw ({row.min_p_mw:g})")
         return replace(row, price_up=price_up, max_p_mw=max_p_mw)
 
-    def _fault(self, field: str, message: str) -> None:
-        self.faults.append(Fault(message, self._table.file, self._line, self._label, field))
-
-    def _parsed(self, column: str, parse: Callable[[object], T]) -> T | None:
-        try:
-            return parse(self._cells[column]) if column in self._cells else None
-        except CellError as error:
-            self._fault(column, str(error))
-            return None
-
-    def _number(self, column: str) -> float | None:
-        return self._parsed(column, lambda cell: parse_number(cell, self._table.decimal))
-
-    def _element(self) -> str:
-        """Empty if it is none that we know."""
-        text = as_text(self._cells.get("element"))
-        if text.casefold() in ELEMENTS:
-            self._label = text.casefold()
-            return self._label
-        close = get_close_matches(text.casefold(), ELEMENTS, 1, 0.6)
-        advice = f"did you mean {close[0]!r}?" if close else f"use one of {', '.join(ELEMENTS)}"
-        self._fault(
-            "element", f"{quoted(text)} cannot be controlled; {advice}" if text else f"empty; {advice}"
-        )
-        return ""
-
-    def _index(self, catalog: Catalog) -> int | None:
-        readings = self._table.readings(self._name) if as_text(self._name) else []
-        if "index" not in self._cells:
-            return self._index_by_name(catalog, readings)
-        number = self._number("index")
-        if number is None:
-            return None
-        if not number.is_integer() or int(number) not in catalog.indices:
-            self._fault("index", f"the grid has no {catalog.element} with index {as_text(number)}")
-            return None
-        index = int(number)
-        own = catalog.name(index)
-        if "name" in self._cells and as_text(own).casefold() not in map(str.casefold, readings):
-            called = f"is called {quoted(own)}" if own else "has no name"
-            self._label = f"{catalog.element} {index}"
-            self._fault("name", f"index and name disagree: it {called} in the grid, not {quoted(self._name)}")
-        return index
-
-    def _index_by_name(self, catalog: Catalog, readings: list[str]) -> int | None:
-        found = sorted({index for reading in readings for index in catalog.named(reading)})
-        if len(found) == 1:
-            return found[0]
-        if not readings:
-            self._fault("index", "give an index or a name")
-        elif found:
-            listed = ", ".join(map(str, found[:10])) + (", ..." if len(found) > 10 else "")
-            self._fault(
-                "name", f"{quoted(self._name)} is ambiguous: it names indices {listed}; give the index"
-            )
-        else:
-            hint = ""
-            if self._table.code_page and not readings[0].isascii():
-                hint = "; the file is not Unicode, so save it as CSV UTF-8 if the name looks garbled"
-            self._fault("name", f"the grid has no {catalog.element} named {quoted(self._name)}{hint}")
-        return None
-
     def _drop_misplaced(self, element: str) -> None:
         for column in [column for column in self._cells if element not in APPLIES_TO[column]]:
             reason = f"it is for {', '.join(APPLIES_TO[column])}"
@@ -168,6 +181,9 @@ class Entry:
             )
         elif min_p_mw and min_p_mw < 0 and element not in ("storage", ""):
             self._fault("min_p_mw", f"must not be negative ({min_p_mw:g}): only a storage can reverse")
+        curative = bool(self._parsed("curative", parse_flag))
+        if curative and element in SWITCHES:
+            self._fault("curative", "switching is preventive only; units, taps and shunts can be curative")
         return ControlRow(
             element=element,
             index=-1,
@@ -179,6 +195,7 @@ class Entry:
             q_of_u=self._parsed("q_of_u", parse_q_of_u),
             cos_phi_of_p=self._parsed("cos_phi_of_p", parse_cos_phi_of_p),
             group=as_text(self._cells.get("group")) or None,
+            curative=curative,
             price_per_command=self._number("price_per_command"),
             max_moves_per_day=self._number("max_moves_per_day"),
             ramp_mw_per_h=self._number("ramp_mw_per_h"),

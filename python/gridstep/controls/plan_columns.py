@@ -48,6 +48,8 @@ def without_plan_columns(row: ControlRow) -> ControlRow:
 def plan_complaints(row: ControlRow, catalog: Catalog) -> Iterator[Complaint]:
     """Why a row cannot be planned."""
     stepwise = row.steps_percent is not None
+    if row.curative:
+        yield "curative", "a plan holds preventive set points only; solve the series without a horizon"
     if row.element in UNITS and not stepwise:
         for column in ("price_per_command", "max_moves_per_day"):
             if getattr(row, column) is not None:

@@ -42,6 +42,8 @@ class ControlRow:
     """Per MW raised; None for a unit that only goes down."""
     max_p_mw: float | None = None
     """How far a unit with a `price_up` may rise, after `scaling`. For a storage, in either direction."""
+    curative: bool = False
+    """Whether it may move again after an outage."""
     price_per_command: float | None = None
     max_moves_per_day: float | None = None
     ramp_mw_per_h: float | None = None

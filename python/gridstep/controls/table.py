@@ -104,6 +104,7 @@ def _clashes(checked: list[tuple[int, ControlRow]], file: str | None) -> list[Fa
     faults = []
     first_line: dict[str, int] = {}
     spellings: dict[str, str] = {}
+    curative: dict[str, bool] = {}
     for line, row in checked:
         if row.label in first_line:
             message = f"the device is already in row {first_line[row.label]}"
@@ -112,4 +113,7 @@ def _clashes(checked: list[tuple[int, ControlRow]], file: str | None) -> list[Fa
         if row.group and (first := spellings.setdefault(row.group.casefold(), row.group)) != row.group:
             message = f"{row.group!r} and {first!r} differ only in case; spell one group one way"
             faults.append(Fault(message, file, line, row.label, "group"))
+        if row.group and curative.setdefault(row.group, row.curative) != row.curative:
+            message = f"group {row.group!r} moves as one, so all of its rows are curative or none"
+            faults.append(Fault(message, file, line, row.label, "curative"))
     return faults

@@ -89,6 +89,11 @@ class Units:
             follows = FOLLOWS_VOLTAGE if row.q_of_u else i
             draft.laws.append((self._node[i], follows, draft.add_curves([self._laws[i]])))
 
+    @property
+    def with_laws(self) -> list[ControlRow]:
+        """The unit of each row of `Wiring.laws`."""
+        return [self.rows[i] for i in self._laws]
+
     def _column(self, state: State, column: str) -> Floats:
         found = [
             (mine, state[element, column][..., positions])

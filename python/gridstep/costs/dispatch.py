@@ -1,6 +1,6 @@
 """The units of a cost minimisation as variables, limits and cost curves, and the way back to the net."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -111,6 +111,12 @@ class Dispatched:
             )
             for quantity, power, at in self._groups()
         ]
+
+    def reactive_range(self, node: int, without: Collection[tuple[str, int]]) -> tuple[float, float] | None:
+        """Of the units that share a bus's reading, but for some; None if none is left."""
+        out = [unit in without for unit in zip(self.units["element"], self.units["index"], strict=True)]
+        left = self._metered[1] & (self.units["node"].to_numpy() == node) & ~np.array(out)
+        return (self._lower[1, left].sum(), self._upper[1, left].sum()) if left.any() else None
 
     def wire(self, draft: WiringDraft, network: Network, watchlist: Watchlist) -> None:
         """`network` and `watchlist` hold the `source_limits`."""

@@ -78,7 +78,7 @@ class Formulation:
     def objective(self) -> Objective:
         variables, scale = self.variables, self.cost_scale
         scales = (variables.movement_scale, _FINEST_SHARE_OF_CURVES * self._curve_scale)
-        finest = min((part for part in scales if part), default=scale) / scale
+        finest = min((part for part in scales if part), default=scale) / scale * variables.tie_weight
         tie = variables.reactive * _TIE_PER_REACTIVE_RANGE / variables.span
         tie += variables.positions * _TIE_PER_MOVE
         free_power = 10 * _TIE_PER_MOVE / variables.span[variables.active].max(initial=1e-300)

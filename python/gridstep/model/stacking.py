@@ -17,6 +17,7 @@ from gridstep.model.network import (
     BUS_Q,
     FOLLOWS_VOLTAGE,
     LOSSES,
+    PQ,
     SLACK,
     Network,
     OperatingPoint,
@@ -43,6 +44,8 @@ class Scenario:
     """The variable that drives each control of the wiring; by default the one of the same number."""
     reading_costs: Costs | None = None
     """An item for each reading of `network`."""
+    dropped_laws: tuple[int, ...] = ()
+    """The rows of `Wiring.laws` whose units are out."""
 
 
 def outage_of(network: Network, branches: Ints) -> Outage:
@@ -104,6 +107,10 @@ def stack(
             part = getattr(wiring, name).copy()
             driven = part[:, 1] != FOLLOWS_VOLTAGE
             part[driven, 1] = drives[part[driven, 1]]
+            if name == "laws":
+                part = np.delete(part, scenario.dropped_laws, axis=0)
+            elif name == "voltages":  # a bus that has lost its last generator holds none
+                part = part[scenario.network.bus_kind[part[:, 0]] != PQ]
             if name == "taps":
                 part = part[~np.isin(part[:, 0], scenario.outage.branches)]
                 part[:, 0] += first_branch - np.searchsorted(scenario.outage.branches, part[:, 0])

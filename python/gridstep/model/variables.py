@@ -99,6 +99,10 @@ class Variables:
     stay where they are unless there is a reason. Any other variable is free."""
     costs: Costs | None = None
     """Cost curves, beside the prices."""
+    reactive_rest: Floats | float = 0.0
+    """Where reactive power would rather be."""
+    tie_weight: Floats | float = 1.0
+    """How much each variable's moves count where ties are broken."""
 
     @classmethod
     def joined(cls, parts: Sequence["Variables"], costs: Costs | None = None) -> Self:
@@ -113,6 +117,12 @@ class Variables:
         columns = {name: np.concatenate([getattr(part, name) for part in parts]) for name in _PER_VARIABLE}
         return cls(Candidates(lower, upper, levels), **columns, costs=costs)
 
+    def taking(self, numbers: Ints) -> Self:
+        """These variables, each as often as it is named, without their cost curves."""
+        old = self.candidates
+        candidates = Candidates(old.lower[numbers], old.upper[numbers], old.levels[numbers])
+        return type(self)(candidates, **{name: getattr(self, name)[numbers] for name in _PER_VARIABLE})
+
     @cached_property
     def active(self) -> Bools:
         return self.feeds_in | self.consumes
@@ -120,7 +130,7 @@ class Variables:
     @cached_property
     def rest(self) -> Floats:
         """Where each variable would rather be."""
-        return np.where(self.reactive, 0.0, self.present)
+        return np.where(self.reactive, self.reactive_rest, self.present)
 
     def cost(self, settings: Floats) -> Floats:
         """Price times movement plus the cost curves, summed, for one setting or a batch."""

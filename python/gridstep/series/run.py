@@ -90,13 +90,14 @@ def solve_series(
     proof = build_optimiser(
         net, controls, contingencies=contingencies, outage_limits=outage_limits, apparent_power=apparent_power
     )
+    proof.contingencies.check_needed()
     timeline, notes = make_timeline(net, profiles, time_steps, step_minutes)
     setup = Setup(
         net=bare_net(net),
         controls=tuple(proof.model.rows),
         options=chosen,
         engine=engine,
-        contingencies=None if contingencies is None else proof.contingencies.elements,
+        contingencies=None if contingencies is None else proof.contingencies.stored(),
         outage_limits=dict(outage_limits) if outage_limits else None,
         apparent_power=bool(apparent_power),
         check=check,

@@ -51,7 +51,7 @@ class Setup:
     controls: tuple[ControlRow, ...]
     options: Options
     engine: str
-    contingencies: list[tuple[str, int]] | None
+    contingencies: list[Any] | None
     outage_limits: dict[str, float] | None
     apparent_power: bool
     check: str

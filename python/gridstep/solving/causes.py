@@ -1,9 +1,12 @@
 """Which limit each control was moved for."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from gridstep.methods.problem import Problem
+from gridstep.model.arrays import Floats
 from gridstep.model.limits import TOLERANCE, limits_of
 from gridstep.model.stacking import origins
 from gridstep.solving.optimiser import Optimiser, Run
@@ -19,13 +22,31 @@ class Cause(NamedTuple):
     is_upper: bool
     value: float
     """At the set points."""
+    temporary: bool = False
+    """Whether the limit is one that holds until the curative moves."""
 
 
 def find_causes(optimiser: Optimiser, run: Run) -> dict[int, Cause]:
     """For each moved control, the limit that breaks most when it alone goes one step back, if any does."""
-    problem, setting, contingencies = run.problem, run.after.setting, optimiser.contingencies
+    after, curative = run.after, optimiser.contingencies.curative
+    stages = [(-1, False), *((outage, curative) for outage in run.outages)]
+    causes = _causes_in(optimiser, run.problem, after.setting, stages)
+    if run.second and run.cured:
+        joint = optimiser.pose(run.second.joint(run.problem.formulation, run.cured))
+        setting = run.second.joint_setting(run.cured, after.setting, after.cures)
+        more = _causes_in(optimiser, joint, setting, stages + [(outage, False) for outage in run.cured])
+        causes = more | causes
+    return causes
+
+
+def _causes_in(
+    optimiser: Optimiser, problem: Problem, setting: Floats, stages: Sequence[tuple[int, bool]]
+) -> dict[int, Cause]:
+    """`stages` has for each scenario its outage, and whether its limits are the temporary ones."""
     moved, steps_back = problem.variables.steps_back(setting, _CONTINUOUS_STEP)
-    settings, limits = np.vstack([setting, steps_back]), limits_of(problem.network)
+    preventive = moved < len(optimiser.model.owners)
+    moved, settings = moved[preventive], np.vstack([setting, steps_back[preventive]])
+    limits = limits_of(problem.network)
     here, *trials = (row for batch in problem.batches(settings) for row in problem.engine.power_flows(batch))
     excess_here = np.maximum(limits.excess(here), 0.0)
     scenarios, numbers = origins(problem.formulation.scenarios)
@@ -34,39 +55,31 @@ def find_causes(optimiser: Optimiser, run: Run) -> dict[int, Cause]:
     for control, quantities in zip(moved.tolist(), trials, strict=True):
         worse = np.nan_to_num(limits.excess(quantities) - excess_here)
         if worse[q := int(worse.argmax())] > TOLERANCE / 100:
-            outage = (-1, *run.outages)[scenarios[q]]
-            watchlist = contingencies.watchlist if outage >= 0 else optimiser.model.watchlist
+            outage, temporary = stages[scenarios[q]]
+            watchlist = optimiser.contingencies.watchlist_of(outage, temporary)
             entries = np.flatnonzero((watchlist.quantities == numbers[q]).any(axis=1))
             is_upper = bool(quantities[q] > limits.upper[q])
             tightness = (watchlist.upper if is_upper else -watchlist.lower) / watchlist.per_quantity
             entry = int(entries[tightness[entries].argmin()])
             own = (scenarios == scenarios[q]) & np.isin(numbers, watchlist.quantities[entry])
             causes[control] = Cause(
-                outage, entry, is_upper, float(here[own].max() * watchlist.per_quantity[entry])
+                outage, entry, is_upper, float(here[own].max() * watchlist.per_quantity[entry]), temporary
             )
     return causes
 
 
 def limits_reached(optimiser: Optimiser, run: Run) -> list[Cause]:
     """The limits that the set points are on, which is what holds back a cost that is more than movement."""
-    intact, screening, found = optimiser.model.watchlist, run.after.screening, []
+    intact, screening = optimiser.model.watchlist, run.after.screening
     values = intact.values(run.after.quantities)
-    for watchlist, value, excess, outages in (
-        (intact, values, intact.excess(values), np.full(len(values), -1)),
-        (
-            optimiser.contingencies.watchlist,
-            screening.worst_value,
-            screening.worst_excess,
-            screening.worst_outage,
-        ),
-    ):
-        found += [
-            Cause(
-                int(outages[i]),
-                i,
-                bool(watchlist.upper[i] - value[i] <= value[i] - watchlist.lower[i]),
-                float(value[i]),
-            )
-            for i in np.flatnonzero(np.abs(excess) <= 1).tolist()
-        ]
+    stages = [(values, intact.excess(values), np.full(len(values), -1), False)]
+    stages += [(s.worst_value, s.worst_excess, s.worst_outage, s is not screening) for s in screening.stages]
+    found = []
+    for value, excess, outages, temporary in stages:
+        for i in np.flatnonzero(np.abs(excess) <= 1).tolist():
+            # Curative moves end on a limit because they are the least, which holds nothing back.
+            if temporary or outages[i] in run.cured or outages[i] not in run.after.cures:
+                watchlist = optimiser.contingencies.watchlist_of(int(outages[i]), temporary)
+                is_upper = bool(watchlist.upper[i] - value[i] <= value[i] - watchlist.lower[i])
+                found.append(Cause(int(outages[i]), i, is_upper, float(value[i]), temporary))
     return found

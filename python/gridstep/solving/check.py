@@ -14,6 +14,7 @@ from gridstep.model.arrays import Complexes, Floats
 from gridstep.progress import doing
 from gridstep.solving.gridmodel import GridModel
 from gridstep.solving.optimiser import Optimiser, Run
+from gridstep.solving.playbook import changes_at
 
 Check = bool | Literal["sample"]
 """With "sample", `runpp` sees only the `SAMPLED_OUTAGES` that come nearest to a limit."""
@@ -37,14 +38,14 @@ def measure(
     net: Net,
     changes: Sequence[Change],
     watchlist: Watchlist,
-    outage: tuple[str, int] | None = None,
+    outage: Sequence[tuple[str, int]] = (),
     start: Complexes | None = None,
 ) -> Floats:
     """The watchlist's values by `runpp` on a copy of the net. NaN where dead, or if it diverges."""
     net = working_copy(net)
     write_changes(net, changes)
-    if outage:
-        net[outage[0]].at[outage[1], "in_service"] = False
+    for element, index in outage:
+        net[element].at[index, "in_service"] = False
     return watchlist.measured(net) if run_power_flow(net, start) else np.full(len(watchlist.index), np.nan)
 
 
@@ -93,10 +94,10 @@ class Confirmation:
         self, optimiser: Optimiser, run: Run, net: Net, changes: Sequence[Change], check: Check
     ) -> None:
         self._optimiser, self._run, self._net, self._changes = optimiser, run, net, changes
-        self._restarts = 0
+        self._restarts = self._flows = 0
         self.outages = 0
         """How many `runpp` has seen. It sees none unless the engine finds the grid clear."""
-        ours, theirs = optimiser.model.watchlist.values(run.after.quantities), self._measure(None)
+        ours, theirs = optimiser.model.watchlist.values(run.after.quantities), self._measure(changes)
         self.values = ours if np.isnan(theirs).all() else theirs
         """Of the intact grid's watchlist."""
         self.objection = self._of_intact_grid(ours, theirs)
@@ -107,7 +108,7 @@ class Confirmation:
     def notes(self) -> list[str]:
         notes, count = [], len(self._optimiser.contingencies)
         if self._restarts:
-            where = f" in {self._restarts} of {1 + self.outages} power flows" if self.outages else ""
+            where = f" in {self._restarts} of {self._flows} power flows" if self.outages else ""
             notes.append(
                 f"runpp finds no operating point from its default start{where}, so the check started it "
                 "from the answer's voltages (init_vm_pu, init_va_degree)."
@@ -119,16 +120,25 @@ class Confirmation:
             )
         return notes
 
-    def _measure(self, outage: tuple[str, int] | None) -> Floats:
-        model, setting = self._optimiser.model, self._run.after.setting
-        values = measure(self._net, self._changes, model.watchlist, outage)
+    def _measure(self, changes: Sequence[Change], outage: int | None = None) -> Floats:
+        model, setting, contingencies = (
+            self._optimiser.model,
+            self._run.after.setting,
+            self._optimiser.contingencies,
+        )
+        elements = () if outage is None else contingencies.listed[outage].elements
+        values = measure(self._net, changes, model.watchlist, elements)
+        self._flows += 1
         if not _operates(model.watchlist, values):
             voltages = self._optimiser.engine.voltages(setting)
             if voltages is not None:
                 start = np.append(voltages, 1.0)[model.internals.nodes(self._net.bus.index)]
-                again = measure(self._net, self._changes, model.watchlist, outage, start)
+                again = measure(self._net, changes, model.watchlist, elements, start)
                 if _operates(model.watchlist, again):
                     values, self._restarts = again, self._restarts + 1
+        if outage is not None:
+            setting = setting.copy()
+            setting[contingencies.trips[outage].lost_controls] = 0.0
         return values - model.unseen(setting)
 
     def _of_intact_grid(self, ours: Floats, theirs: Floats) -> str | None:
@@ -145,12 +155,32 @@ class Confirmation:
         return None
 
     def _of_outages(self, most: int | None) -> str | None:
-        contingencies, after = self._optimiser.contingencies, self._run.after
-        for outage in np.argsort(-after.screening.excess, kind="stable")[:most].tolist():
-            predicted = contingencies.values(self._optimiser.engine, after.setting, [outage])[0]
-            measured = self._measure(contingencies.elements[outage])
+        nearness = np.max([stage.excess for stage in self._run.after.screening.stages], axis=0)
+        for outage in np.argsort(-nearness, kind="stable")[:most].tolist():
             self.outages += 1
-            without = f" without {contingencies.label(outage)}"
-            if objection := _objection(contingencies.watchlist, predicted, measured, without):
+            if objection := self._of_outage(outage):
                 return objection
         return None
+
+    def _of_outage(self, outage: int) -> str | None:
+        """Right after it, and again after its curative moves if it has any."""
+        optimiser, contingencies, run = self._optimiser, self._optimiser.contingencies, self._run
+        where, cure = f" without {contingencies.label(outage)}", run.after.cures.get(outage)
+        quantities = contingencies.quantities(optimiser.engine, run.after.setting, [outage], run.state)[0]
+        changes = self._changes
+        if optimiser.model.follows_voltage:
+            changes = changes_at(optimiser, run, outage, run.after.setting, quantities)
+        measured = self._measure(changes, outage)
+        if contingencies.curative:
+            predicted = contingencies.values(quantities[None], [outage])[0]
+            watchlist, before = (
+                contingencies.watchlist_of(outage, True),
+                f"{where}, before any curative moves",
+            )
+            if objection := _objection(watchlist, predicted, measured, before):
+                return objection
+        if cure:
+            quantities, where = cure.quantities, f"{where}, after the curative moves"
+            measured = self._measure(changes_at(optimiser, run, outage, cure.setting, quantities), outage)
+        predicted = contingencies.values(quantities[None], [outage])[0]
+        return _objection(contingencies.watchlist_of(outage), predicted, measured, where)

@@ -86,6 +86,9 @@ class GridModel:
             self.dispatched.wire(draft, network, self.watchlist)
         self.network = replace(network, shunt=network.shunt - self._positioners.switched_shunt)
         self.wiring = draft.finished()
+        self.rows_with_laws = self._units.with_laws
+        self.follows_voltage = any(row.q_of_u for row in self.rows_with_laws)
+        """Whether the set points that a net is given depend on the power flow."""
 
         owners = [self._unit_rows[self._units.owners], self._positioner_rows[self._positioners.owners]]
         self.owners = np.concatenate(owners + ([self.dispatched.owners] if self.dispatched else []))

@@ -1,7 +1,8 @@
 """One grid model with its engine, which optimises any state of that grid, secure against outages."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -11,59 +12,23 @@ from gridstep.engines.protocol import Engine
 from gridstep.errors import EngineError
 from gridstep.grid.state import State
 from gridstep.methods.options import Options
-from gridstep.methods.problem import Dispatch, Problem
-from gridstep.methods.relaxation import relax
-from gridstep.methods.run import Outcome, run_method
+from gridstep.methods.problem import Problem
+from gridstep.methods.run import run_method
 from gridstep.model.arrays import Bools, Floats
 from gridstep.model.formulation import Formulation
-from gridstep.model.limits import TOLERANCE
 from gridstep.model.network import Network
 from gridstep.model.stacking import NO_OUTAGE, Scenario, stack, stack_point
-from gridstep.solving.contingencies import Contingencies, ContingencyList, Screening
+from gridstep.solving.contingencies import Contingencies, ContingencyList
+from gridstep.solving.curative import SecondStage
 from gridstep.solving.gridmodel import GridModel
+from gridstep.solving.run import Flows, Run
+from gridstep.solving.securing import Method, Securing
+
+__all__ = ["Flows", "Optimiser", "Run"]
 
 _KEPT_STACKS = 8
-
-Method = Callable[[Problem, Options, Dispatch], Outcome]
-
-
-@dataclass(frozen=True)
-class Flows:
-    """The power flows of one setting: the intact grid's quantities, and all outages."""
-
-    setting: Floats
-    quantities: Floats
-    screening: Screening
-
-
-@dataclass(frozen=True)
-class Run:
-    """An optimisation as the engine saw it. With no outcome, the grid is uncongested or `error` is set."""
-
-    state: State
-    problem: Problem
-    outages: tuple[int, ...]
-    """The outages of `problem`'s scenarios, which follow that of the intact grid."""
-    before: Flows
-    after: Flows
-    outcome: Outcome | None = None
-    error: str | None = None
-
-    @property
-    def imbalance_mw(self) -> float:
-        """By how much the set points miss the balance; 0 if they keep it, or if none is asked for."""
-        if (couplings := self.problem.formulation.couplings) is None:
-            return 0.0
-        sums = couplings.matrix @ self.after.setting
-        missed = sums - np.clip(sums, couplings.lower, couplings.upper)
-        return float(missed[np.abs(missed) > TOLERANCE].sum())
-
-    @property
-    def relaxation_feasible(self) -> bool:
-        """An outage whose power flow never converges is left out of the problem, so it counts here."""
-        if self.outcome is None:
-            return self.error is None
-        return self.outcome.relaxed.feasible and bool(np.isfinite(self.after.screening.excess).all())
+_KEPT_OUTAGE_BUSES = 40_000
+"""The engines of single outages are kept for as long as they have no more buses than this together."""
 
 
 class Optimiser:
@@ -82,23 +47,32 @@ class Optimiser:
         self, contingencies: ContingencyList, outage_limits: Mapping[str, float] | None
     ) -> None:
         self._security = contingencies, outage_limits
-        self.contingencies = Contingencies(self.model, contingencies, outage_limits)
+        self.contingencies = Contingencies(self.model, contingencies, outage_limits, self.pose)
         self._stacks: dict[tuple[object, ...], tuple[Engine, Network, Formulation]] = {}
+        self._single_outages = self._stacks.copy()
 
     def for_model(self, model: GridModel) -> "Optimiser":
         """The same engine and outages for another model of the grid, such as one in another topology."""
         return Optimiser(model, self.engine_name, *self._security)
 
-    def flows(self, setting: Floats) -> Flows:
+    def flows(self, setting: Floats, state: State | None = None) -> Flows:
         """For the injections that the engine holds."""
         quantities = self.engine.power_flows(setting[None])[0]
-        return Flows(setting, quantities, self.contingencies.screen(self.engine, setting))
+        return Flows(setting, quantities, self.contingencies.screen(self.engine, setting, state))
 
     def clear(self, flows: Flows) -> bool:
         watchlist = self.model.watchlist
         return bool(
-            (watchlist.excess(watchlist.values(flows.quantities)) <= 1).all()
-            and (flows.screening.excess <= 1).all()
+            (watchlist.excess(watchlist.values(flows.quantities)) <= 1).all() and flows.screening.secure.all()
+        )
+
+    def holds(self, run: Run, setting: Floats) -> bool:
+        """Whether other set points than the run's clear the grid too, with curative moves of their own."""
+        flows = self.flows(setting, run.state)
+        if (second := run.second) is None:
+            return self.clear(flows)
+        return self.clear(replace(flows, screening=flows.screening.preventive)) and all(
+            second.curable(outage, setting) for outage in second.in_need(flows.screening)
         )
 
     def congested(self, states: State) -> Bools:
@@ -110,12 +84,21 @@ class Optimiser:
         congested: Bools = np.logical_not((watchlist.excess(values) <= 1).all(axis=1))
         for step in np.flatnonzero(~congested) if len(self.contingencies) else ():
             self.engine.load(points.at(int(step)))
-            congested[step] = (self.contingencies.screen(self.engine, settings[step]).excess > 1).any()
+            state = {key: values[step] if values.ndim > 1 else values for key, values in states.items()}
+            congested[step] = not self.contingencies.screen(self.engine, settings[step], state).secure.all()
         return congested
 
     def run(
-        self, state: State, options: Options, deadline: float = np.inf, method: Method = run_method
+        self,
+        state: State,
+        options: Options,
+        deadline: float = np.inf,
+        method: Method = run_method,
+        *,
+        least_moves: bool = True,
     ) -> Run:
+        """Without `least_moves`, any curative moves that clear an outage will do."""
+        self.contingencies.check_needed()
         intact = self.model.formulation(
             state, balanced=options.balanced, loss_price=options.loss_price, sharing=options.sharing
         )
@@ -123,65 +106,27 @@ class Optimiser:
         ipopt = options.relaxation == "ipopt" or (
             self.engine_name == "julia" and options.method in PAPER_METHODS
         )
-
-        def pose(outages: tuple[int, ...]) -> Problem:
-            return self.pose(self.secured(intact, outages), deadline=deadline, ipopt=ipopt)
-
-        problem = pose(())
-        before = self.flows(intact.variables.present)
+        pose = partial(self.pose, deadline=deadline, ipopt=ipopt)
+        problem = pose(intact)
+        before = self.flows(intact.variables.present, state)
         if self.clear(before) and intact.reading_costs is None:
             return Run(state, problem, (), before, before)
+        second = None
+        if self.contingencies.curative:
+            curative = np.array([self.model.rows[row].curative for row in self.model.owners.tolist()])
+            by_lps = partial(self.pose, deadline=deadline)
+            second = SecondStage(self.contingencies, intact, state, curative, by_lps, options, least_moves)
         try:
-            return self._secure(state, options, before, pose, method)
+            return Securing(self, intact, state, second, pose).run(before, options, method)
         except EngineError as error:
-            return Run(state, pose(()), (), before, before, error=str(error))
+            return Run(state, pose(intact), (), before, before, error=str(error))
 
-    def _secure(
-        self,
-        state: State,
-        options: Options,
-        before: Flows,
-        pose: Callable[[tuple[int, ...]], Problem],
-        method: Method,
-    ) -> Run:
-        """Bring outages into the problem only as screening shows them to bind."""
-        outages: tuple[int, ...] = ()
-        hopeless: list[int] = []
-        start, screening = Dispatch.unchecked(before.setting), before.screening
-        by_ipopt = self.model.dispatched is not None
-        if by_ipopt and len(self.contingencies):  # the net's own dispatch may be far from any that matters
-            problem = pose(())
-            start = Dispatch.unchecked(relax(problem, problem.variables.candidates, start).setting)
-            screening = self.contingencies.screen(self.engine, start.setting)
-        while True:
-            # The relaxation finds most of them, at a fraction of the method's time.
-            while new := screening.most_violating([*outages, *hopeless]):
-                diverged = [outage for outage in new if np.isinf(screening.excess[outage])]
-                hopeless += [outage for outage in diverged if not self._converges(pose((outage,)), start)]
-                outages = tuple(sorted({*outages, *new} - {*hopeless}))
-                problem = pose(outages)
-                relaxed = relax(problem, problem.variables.candidates, start, ipopt=by_ipopt)
-                screening = self.contingencies.screen(self.engine, relaxed.setting)
-                if problem.out_of_time():
-                    break
-            problem = pose(outages)
-            outcome = method(problem, options, start)
-            after = self.flows(outcome.best.setting)
-            screening = after.screening
-            if not screening.most_violating([*outages, *hopeless]) or problem.out_of_time():
-                return Run(state, problem, outages, before, after, outcome)
-
-    @staticmethod
-    def _converges(problem: Problem, start: Dispatch) -> bool:
-        candidates = problem.variables.candidates
-        settings = np.clip([start.setting, *problem.variables.retreats()], candidates.lower, candidates.upper)
-        if problem.best_of(settings).violation < np.inf:
-            return True
-        return problem.has_generator_costs and relax(problem, replace(candidates), start).violation < np.inf
-
-    def secured(self, intact: Formulation, outages: tuple[int, ...]) -> Formulation:
-        """With a scenario for each of these outages."""
-        scenarios = [self.contingencies.scenario(outage, intact.scenarios[0].point) for outage in outages]
+    def secured(
+        self, intact: Formulation, outages: tuple[int, ...], state: State | None = None
+    ) -> Formulation:
+        """With a scenario for each of these outages, which the preventive variables drive."""
+        point = intact.scenarios[0].point
+        scenarios = [self.contingencies.scenario(outage, point, state) for outage in outages]
         return replace(intact, scenarios=(*intact.scenarios, *scenarios)) if outages else intact
 
     def pose(self, formulation: Formulation, *, deadline: float = np.inf, ipopt: bool = False) -> Problem:
@@ -193,13 +138,16 @@ class Optimiser:
         shapes = (
             (s.network, id(s.outage), None if s.drives is None else s.drives.tobytes()) for s in scenarios
         )
-        if (kept := self._stacks.pop(key := (formulation.wiring, count, *shapes), None)) is None:
+        cache, most = self._stacks, _KEPT_STACKS
+        if len(scenarios) == 1:
+            cache, most = self._single_outages, max(_KEPT_OUTAGE_BUSES // formulation.network.bus_count, most)
+        if (kept := cache.pop(key := (formulation.wiring, count, *shapes), None)) is None:
             network, wiring = stack(formulation.wiring, scenarios, count)
             # The formulation is kept so that no other outage can take the identity of one of its own.
             kept = engine_factory(self.engine_name)(network, wiring), network, formulation
-        self._stacks[key] = kept
-        if len(self._stacks) > _KEPT_STACKS:
-            del self._stacks[next(iter(self._stacks))]
+        cache[key] = kept
+        if len(cache) > most:
+            del cache[next(iter(cache))]
         kept[0].load(stack_point(scenarios))
         return Problem(*kept[:2], formulation, deadline, ipopt)
 

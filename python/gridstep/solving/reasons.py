@@ -1,10 +1,14 @@
 """A result's message and notes."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
 from gridstep.quantities import QUANTITIES
 from gridstep.solving.optimiser import Optimiser, Run
-from gridstep.solving.tables import Row
+from gridstep.solving.outage_limits import TEMPORARY
+from gridstep.solving.tables import Row, broken_rows
 
 _DIVERGED_SHOWN = 3
 
@@ -40,12 +44,13 @@ def why_infeasible(optimiser: Optimiser, run: Run, method: str, violations: list
     return f"{cause} What remains: {'; '.join(remains)}."
 
 
-def notes_on(run: Run, outages: list[Row]) -> list[str]:
+def notes_on(run: Run, outages: Mapping[str, Any]) -> list[str]:
     notes = sorted(run.problem.notes)
-    if lost := [row[-2:] for row in outages if sum(row[-2:]) > 0]:
+    cut_off = list(zip(outages["lost_load_mw"], outages["lost_generation_mw"], strict=True))
+    if lost := [powers for powers in cut_off if sum(powers) > 0]:
         load, generation = np.max(lost, axis=0)
         notes.append(
-            f"{len(lost)} of {len(outages)} outages cut off part of the grid, with up to {load:.3f} MW of "
+            f"{len(lost)} of {len(cut_off)} outages cut off part of the grid, with up to {load:.3f} MW of "
             f"load and {generation:.3f} MW of generation unsupplied. No set points prevent that; see the "
             "outages table."
         )
@@ -54,3 +59,35 @@ def notes_on(run: Run, outages: list[Row]) -> list[str]:
     if run.problem.timed_out:
         notes.append("The time limit ran out, so better set points may exist.")
     return notes
+
+
+def with_curative_moves(run: Run, message: str) -> str:
+    """The message of a solved grid in which some outages have curative moves."""
+    count, stays = len(run.after.cures), (run.after.setting == run.before.setting).all()
+    need = f"{count} of {len(run.after.screening.excess)} outages {'needs' if count == 1 else 'need'}"
+    opening = "Nothing has to move beforehand." if stays else message
+    return f"{opening} {need} the curative moves of the playbook."
+
+
+def curative_notes(optimiser: Optimiser, run: Run) -> list[str]:
+    """Name what the grid goes through until the curative moves, where no temporary limit was given."""
+    contingencies, limits = optimiser.contingencies, optimiser.contingencies.limits
+    if not contingencies.curative:
+        given = [key for key in TEMPORARY.values() if key in limits]
+        return [f"{', '.join(given)}: without effect, since no control is curative."] if given else []
+    if not (outages := list(run.after.cures)):
+        return []
+    values = contingencies.values(
+        contingencies.quantities(optimiser.engine, run.after.setting, outages, run.state), outages
+    )
+    worst: dict[str, tuple[float, Row]] = {}
+    for outage, found in zip(outages, values, strict=True):
+        lasting, temporary = (contingencies.watchlist_of(outage, stage) for stage in (False, True))
+        unlimited = np.isinf(np.where(found > lasting.upper, temporary.upper, temporary.lower))
+        for row in broken_rows(lasting, np.where(unlimited, found, np.nan)):
+            if (past := abs(row[3] - row[4])) > worst.get(row[2], (0.0,))[0]:
+                worst[row[2]] = past, (*row[:-1], contingencies.label(outage))
+    return [
+        f"Until the curative moves no limit on {quantity} holds, and the worst is {in_words(row)}."
+        for quantity, (_, row) in worst.items()
+    ]

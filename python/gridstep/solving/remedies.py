@@ -74,6 +74,15 @@ def _values_to_try(variables: Variables, control: int) -> Floats:
     return nearest_first
 
 
+def _outages_to_relieve(run: Run) -> Sequence[int]:
+    """Other devices are tried without curative moves, so only on the worst outages that those fail on."""
+    if run.second is None:
+        return run.outages
+    screening = run.after.screening
+    worst = {outage for stage in screening.stages for outage in stage.most_violating(())}
+    return sorted(outage for outage in worst if np.isfinite(screening.excess[outage]))
+
+
 def find_remedies(optimiser: Optimiser, run: Run, changes: Sequence[Change]) -> list[dict[str, Any]]:
     """Move each other device alone, from the least violating set points, and rank by the gain."""
     net = net_in(optimiser.model, run.state)
@@ -82,9 +91,10 @@ def find_remedies(optimiser: Optimiser, run: Run, changes: Sequence[Change]) -> 
         return []
     write_changes(net, _ignored_taps_at_neutral(rows, net))
     model = GridModel(net, rows, optimiser.model.apparent_power)
-    wider = Optimiser(model, optimiser.engine_name, *optimiser.contingencies.only(run.outages))
+    outages = _outages_to_relieve(run)
+    wider = Optimiser(model, optimiser.engine_name, *optimiser.contingencies.only(outages))
     state = read_state(net)
-    problem = wider.pose(wider.secured(model.formulation(state), tuple(range(len(run.outages)))))
+    problem = wider.pose(wider.secured(model.formulation(state), tuple(range(len(outages))), state))
     variables = problem.variables
     now = problem.check(variables.present).violation
 

@@ -5,13 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from gridstep.controls.rows import UNITS
-from gridstep.grid.state import FEED_IN_SIGN
 from gridstep.grid.watchlist import Watchlist
 from gridstep.model.arrays import Floats
 from gridstep.solving.causes import Cause, limits_reached
-from gridstep.solving.contingencies import Screening
 from gridstep.solving.optimiser import Optimiser, Run
+from gridstep.solving.outage_limits import TEMPORARY
+from gridstep.solving.screening import Screening
 
 Row = tuple[Any, ...]
 
@@ -41,15 +40,20 @@ def broken_rows(watchlist: Watchlist, values: Floats, tolerances: float = 1.0) -
 def violation_rows(optimiser: Optimiser, values: Floats, screening: Screening) -> list[Row]:
     """The intact grid's violations, then each element's worst after an outage; the largest first in each."""
     contingencies, rows = optimiser.contingencies, broken_rows(optimiser.model.watchlist, values)
-    watchlist, broken = contingencies.watchlist, np.flatnonzero(screening.worst_excess > 1)
-    for i in broken[np.argsort(-screening.worst_excess[broken], kind="stable")].tolist():
-        value, outage = screening.worst_value[i], contingencies.label(screening.worst_outage[i])
-        rows.append(_limit_row(watchlist, i, value, value > watchlist.upper[i], outage))
+    for stage in screening.stages:
+        temporary = stage is not screening
+        broken = np.flatnonzero((stage.worst_excess > 1) & ~(temporary & (screening.worst_excess > 1)))
+        for i in broken[np.argsort(-stage.worst_excess[broken], kind="stable")].tolist():
+            value, outage = stage.worst_value[i], int(stage.worst_outage[i])
+            watchlist = contingencies.watchlist_of(outage, temporary)
+            rows.append(
+                _limit_row(watchlist, i, value, value > watchlist.upper[i], contingencies.label(outage))
+            )
     return rows
 
 
 def _cause_row(optimiser: Optimiser, cause: Cause) -> Row:
-    watchlist = optimiser.contingencies.watchlist if cause.outage >= 0 else optimiser.model.watchlist
+    watchlist = optimiser.contingencies.watchlist_of(cause.outage, cause.temporary)
     return _limit_row(
         watchlist, cause.entry, cause.value, cause.is_upper, optimiser.contingencies.label(cause.outage)
     )
@@ -82,7 +86,8 @@ def setpoint_columns(
     }
     for control, cause in sorted(causes.items(), reverse=True):  # a unit's active power has the last word
         element, index, quantity, _, _, _, outage = _cause_row(optimiser, cause)
-        text = f"{element} {index} {'max' if cause.is_upper else 'min'}_{quantity}"
+        limit = f"{'max' if cause.is_upper else 'min'}_{quantity}"
+        text = f"{element} {index} {TEMPORARY[limit] if cause.temporary else limit}"
         reasons[model.control_of[model.owners[control]]] = f"{text} without {outage}" if outage else text
     return {
         "element": [row.element for row in model.rows],
@@ -110,31 +115,3 @@ def trace_rows(optimiser: Optimiser, run: Run) -> list[Row]:
             (iteration, step.cost, step.event, owner and owner.element, owner and owner.index, step.level)
         )
     return rows
-
-
-def outage_rows(
-    optimiser: Optimiser, run: Run, screening: Screening, causes: Mapping[int, Cause]
-) -> list[Row]:
-    """The power that an outage cuts off is counted before any curtailment."""
-    model, contingencies, state = optimiser.model, optimiser.contingencies, run.state
-    if not len(contingencies):
-        return []
-    # Wards, motors and DC lines, which have no columns in the state, come first.
-    nodes, fed_mw = [np.arange(model.network.bus_count)], [model.injections.other_feed_in_mw]
-    for element in UNITS:
-        live = model.injections.nodes[element] >= 0
-        nodes.append(model.injections.nodes[element][live])
-        fed_mw.append(FEED_IN_SIGN[element] * (state[element, "p_mw"] * state[element, "scaling"])[live])
-    load, generation = (
-        np.bincount(np.concatenate(nodes), np.maximum(sign * np.concatenate(fed_mw), 0)) for sign in (-1, 1)
-    )
-    secure = screening.excess <= 1
-    binding = {cause.outage for cause in causes.values()} | {
-        o for o in run.outages if screening.excess[o] > -1
-    }
-    return [
-        (*element, name, i in binding, bool(secure[i]), load[dead].sum(), generation[dead].sum())
-        for i, (element, name, (_, dead)) in enumerate(
-            zip(contingencies.elements, contingencies.names, contingencies.outages, strict=True)
-        )
-    ]

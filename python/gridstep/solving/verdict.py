@@ -17,8 +17,14 @@ from gridstep.solving import tables
 from gridstep.solving.causes import find_causes
 from gridstep.solving.check import Check, Confirmation, net_in
 from gridstep.solving.optimiser import Flows, Optimiser, Run
-from gridstep.solving.reasons import notes_on, why_infeasible
+from gridstep.solving.playbook import outage_columns, playbook_of
+from gridstep.solving.reasons import curative_notes, notes_on, why_infeasible, with_curative_moves
 from gridstep.solving.remedies import find_remedies
+
+_BOUND_OF_ONE_STAGE = (
+    "The lower bound cannot state curative moves, so it leaves out the limits after them. "
+    "It is valid, but may be far too low."
+)
 
 
 def _costs_to_compare(optimiser: Optimiser, run: Run) -> tuple[float | None, float | None, float | None]:
@@ -29,7 +35,7 @@ def _costs_to_compare(optimiser: Optimiser, run: Run) -> tuple[float | None, flo
     best, relaxed, rounded = map(problem.cost, (outcome.best, outcome.relaxed, outcome.rounded))
     # Rounding has met only the outages in the problem, and may break at others.
     rounding_holds = outcome.rounded.feasible and (
-        not len(optimiser.contingencies) or optimiser.clear(optimiser.flows(outcome.rounded.setting))
+        not len(optimiser.contingencies) or optimiser.holds(run, outcome.rounded.setting)
     )
     unexplored = None
     if outcome.open_objective is not None and optimiser.clear(run.after):
@@ -139,19 +145,24 @@ def verdict(
     if options.sharing and run.outcome and not error:
         sharing_cost, message = _beside_the_optimum(optimiser, run, options, status, message)
 
+    if status == "solved" and after.cures:
+        message = with_curative_moves(run, message)
+
     causes = find_causes(optimiser, run) if run.outcome else {}
-    outages = tables.outage_rows(optimiser, run, after.screening, causes)
+    outages = outage_columns(optimiser, run, causes)
+    playbook, changes_after = playbook_of(optimiser, run, columns)
     data: dict[str, TableData] = {
         "setpoints": tables.setpoint_columns(optimiser, run, columns, causes),
         "violations": violations,
         "violations_before": tables.violation_rows(optimiser, before, run.before.screening),
         "binding": tables.binding_rows(optimiser, run, causes),
         "outages": outages,
+        "playbook": playbook,
         "remedies": find_remedies(optimiser, run, changes) if remedies and status == "infeasible" else [],
         "trace": tables.trace_rows(optimiser, run),
         "limits": tables.limit_columns(model.watchlist, before, values),
     }
-    notes = [*notes, *model.notes(), *notes_on(run, outages)]
+    notes = [*notes, *model.notes(), *notes_on(run, outages), *curative_notes(optimiser, run)]
     relaxed_cost, two_step_cost, unexplored_cost = _costs_to_compare(optimiser, run)
     proven = None
     if options.lower_bound and status != "failed":
@@ -159,7 +170,7 @@ def verdict(
 
         known = None if status == "infeasible" else float(variables.cost(after.setting))
         proven, remarks = lower_bound(run.problem.formulation, known, options.gap, run.problem.deadline)
-        notes += remarks
+        notes += [*remarks, *[_BOUND_OF_ONE_STAGE] * bool(run.cured)]
     losses_before_mw, losses_mw = (_losses_mw(model.network, flows) for flows in (run.before, after))
     return Result(
         status=status,
@@ -190,4 +201,6 @@ def verdict(
         notes=tuple(notes),
         _tables=data,
         _changes=[] if run.error else changes,
+        _contingencies=optimiser.contingencies.listed,
+        _changes_after=changes_after,
     )

@@ -30,6 +30,7 @@ def trial_of(space: Space, topology: Bools, optimiser: Optimiser, run: Run) -> T
     violation = abs(run.imbalance_mw)
     if not optimiser.clear(after):
         excess = np.append(watchlist.excess(watchlist.values(after.quantities)), after.screening.excess)
+        excess = np.append(excess, temporary.excess if (temporary := after.screening.temporary) else [])
         violation += float(np.clip(excess, 0.0, _DIVERGED_OUTAGE).sum())
     cost = run.problem.cost(run.outcome.best) if run.outcome else 0.0
     return Trial(topology, violation, cost + float(space.price(topology)), operations)
@@ -66,14 +67,16 @@ class Trials:
 
     def _run_relaxation(self, key: bytes) -> tuple[Optimiser, Run]:
         optimiser = self._given.for_model(self._grid.switched(np.frombuffer(key, bool)))
-        return optimiser, optimiser.run(self._state, self._options, self._deadline, _relaxation_alone)
+        return optimiser, optimiser.run(
+            self._state, self._options, self._deadline, _relaxation_alone, least_moves=False
+        )
 
     def relax(self, topology: Bools) -> Trial:
         return trial_of(self._space, topology, *self._relaxation(topology.tobytes()))
 
     def optimise(self, topology: Bools) -> Trial:
         optimiser = self._relaxation(topology.tobytes())[0]
-        run = optimiser.run(self._state, self._options, self._deadline)
+        run = optimiser.run(self._state, self._options, self._deadline, least_moves=False)
         self.timed_out |= run.problem.timed_out
         self.settings[topology.tobytes()] = run.after.setting
         return trial_of(self._space, topology, optimiser, run)

@@ -9,6 +9,8 @@ _NOTHING = frozenset({"", "-", "–", "—", "na", "n/a", "nan", "none", "null",
 _PLAIN = re.compile(r"[+-]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eE][+-]?[0-9]+)?")
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}([., '\u2019])[0-9]{3}(?:\1[0-9]{3})*(?:(?!\1)([.,])[0-9]+)?")
 _EITHER_WAY = re.compile(r"[+-]?[1-9][0-9]{0,2}([.,])[0-9]{3}")
+_FLAGS = dict.fromkeys(("yes", "y", "true", "1", "x", "ja", "wahr", "oui", "vrai"), True)
+_FLAGS |= dict.fromkeys(("no", "n", "false", "0", "nein", "falsch", "non", "faux"), False)
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
 
 
@@ -42,6 +44,14 @@ def quoted(cell: object) -> str:
     """The cell as a message shows it: short, and without control characters."""
     text = as_text(cell)
     return repr(text if len(text) <= 60 else f"{text[:57]}...")
+
+
+def parse_flag(cell: object) -> bool:
+    """Yes or no, also as a spreadsheet in German or French writes its TRUE and FALSE."""
+    text = re.sub(r"(?<=^[01])[.,]0+$", "", as_text(cell).casefold())
+    if text not in _FLAGS:
+        raise CellError(f"{quoted(cell)} is neither yes nor no")
+    return _FLAGS[text]
 
 
 def parse_number(cell: object, decimal: str | None = ".") -> float:

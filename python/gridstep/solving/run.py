@@ -1,0 +1,60 @@
+"""An optimisation of one state, as the engine saw it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from gridstep.grid.state import State
+from gridstep.methods.problem import Problem
+from gridstep.methods.run import Outcome
+from gridstep.model.arrays import Floats
+from gridstep.model.limits import TOLERANCE
+from gridstep.solving.curative import Cure, SecondStage
+from gridstep.solving.screening import Screening
+
+
+@dataclass(frozen=True)
+class Flows:
+    """The power flows of one setting: the intact grid's quantities, and all outages."""
+
+    setting: Floats
+    quantities: Floats
+    screening: Screening
+    cures: Mapping[int, Cure] = field(default_factory=dict)
+    """The curative moves that the screening counts on, by outage."""
+
+
+@dataclass(frozen=True)
+class Run:
+    """With no outcome, the grid is uncongested or `error` is set. All its variables are preventive."""
+
+    state: State
+    problem: Problem
+    outages: tuple[int, ...]
+    """The outages of `problem`'s scenarios, which follow that of the intact grid."""
+    before: Flows
+    after: Flows
+    outcome: Outcome | None = None
+    error: str | None = None
+    second: SecondStage | None = None
+    cured: tuple[int, ...] = ()
+    """The outages whose curative stage was optimised together with `problem`."""
+
+    @property
+    def imbalance_mw(self) -> float:
+        """By how much the set points miss the balance; 0 if they keep it, or if none is asked for."""
+        if (couplings := self.problem.formulation.couplings) is None:
+            return 0.0
+        sums = couplings.matrix @ self.after.setting
+        missed = sums - np.clip(sums, couplings.lower, couplings.upper)
+        return float(missed[np.abs(missed) > TOLERANCE].sum())
+
+    @property
+    def relaxation_feasible(self) -> bool:
+        """An outage whose power flow never converges is left out of the problem, so it counts here."""
+        if self.outcome is None:
+            return self.error is None
+        if any(cure.beyond_reach for cure in self.after.cures.values()):
+            return False
+        return self.outcome.relaxed.feasible and bool(np.isfinite(self.after.screening.excess).all())
