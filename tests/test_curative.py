@@ -85,18 +85,20 @@ def test_a_temporary_limit_on_voltage():
 
 @pytest.mark.parametrize("engine", ENGINES)
 def test_taps_and_shunts_move_after_the_outage(engine):
-    net = ring(max_vm_pu=1.035, max_i_ka=0.6)
+    net = ring(max_vm_pu=1.042, max_i_ka=0.6)
     net.trafo[["tap_min", "tap_max"]] = 0, 2
     pp.create_shunt(net, 3, 1.5, step=0, max_step=1)
     prices = {("trafo", 0): 0.3, ("shunt", 0): 0.2}
-    result = solve(net, table(*((*key, YES | {"price": price}) for key, price in prices.items())), engine=engine)
+    result = solve(
+        net, table(*((*key, YES | {"price": price}) for key, price in prices.items())), engine=engine
+    )
     devices = [position_options(net, element, [0], price) for (element, _), price in prices.items()]
     assert assert_optimal(net, result, devices, [0, 1], ENDS, prices=prices).curative_moves > 1
 
 
 def test_among_equal_costs_the_curative_moves_are_the_least():
     """A tap position costs nothing, and beforehand it spares the farms their curative moves."""
-    net = ring(max_vm_pu=1.036, max_i_ka=0.6)
+    net = ring(max_vm_pu=1.044, max_i_ka=0.6)
     net.trafo[["tap_min", "tap_max"]] = 0, 1
     result = solve(net, table(wind(net).assign(**YES), ("trafo", 0)))
     best = assert_optimal(net, result, [*all_steps(net), position_options(net, "trafo", [0])], [0, 1], ENDS)
@@ -104,13 +106,12 @@ def test_among_equal_costs_the_curative_moves_are_the_least():
 
 
 def test_a_curtailed_unit_may_rise_again_after_an_outage():
-    """The farm at the load's bus is held back by its voltage, and is needed there once the line is gone."""
-    net = ring((0.1, 9.0), max_vm_pu=1.1, max_i_ka=0.2)
+    """The least import holds back the farm at the load's bus, which is needed once the line is gone."""
+    net = ring((0.1, 9.0), max_i_ka=0.155)
     net.load.loc[1, "p_mw"] = 10.0
     net.ext_grid["min_p_mw"] = 4.5
-    pp.create_sgen(net, 1, 0.5)
+    pp.create_sgen(net, 1, 2.0)
     outage = [("line", 2), ("sgen", 2)]
-    net.line["max_i_ka"] = 0.155
     result = solve(net, table(("sgen", 1, YES)), [outage])
     assert_both_stages_hold(net, result, [outage])
     assert result.curtailed_mw > 0
@@ -119,7 +120,9 @@ def test_a_curtailed_unit_may_rise_again_after_an_outage():
 
 def test_continuous_moves_stop_at_the_limit_and_reactive_power_rests():
     net = ring()
-    controls = table(("sgen", 0, YES), ("sgen", 1, YES | {"min_q_mvar": 0.3, "max_q_mvar": 0.3001, "price": 5}))
+    controls = table(
+        ("sgen", 0, YES), ("sgen", 1, YES | {"min_q_mvar": 0.3, "max_q_mvar": 0.3001, "price": 5})
+    )
     result = solve(net, controls, temporary=150)
     assert_both_stages_hold(net, result, ENDS, 150)
     assert (result.setpoints.q_mvar == result.setpoints.q_before_mvar).all()
@@ -142,7 +145,7 @@ def test_curative_moves_keep_the_balance():
 
 def test_a_unit_on_a_voltage_curve_follows_it_in_every_stage():
     net = ring(max_vm_pu=1.038, max_i_ka=0.6)
-    controls = wind(net, None).assign(q_of_u="1.02:0, 1.05:-0.3", **YES)
+    controls = wind(net, None).assign(q_of_u="1.02:0, 1.05:-30", **YES)
     result = solve(net, controls)
     assert_both_stages_hold(net, result, ENDS)
     result.apply(net, outage=ENDS[0])
@@ -164,7 +167,9 @@ def test_a_dispatch_counts_on_curative_units(engine):
     flow(net)
     assert result.cost == pytest.approx(50 * net.res_ext_grid.p_mw[0], rel=1e-6)
     assert result.cost < preventive.cost - 50
-    assert result.outages.curative_mw.sum() == pytest.approx(brute_force(net, all_steps(net), [0, 1], ENDS)[1])
+    assert result.outages.curative_mw.sum() == pytest.approx(
+        brute_force(net, all_steps(net), [0, 1], ENDS)[1]
+    )
 
 
 @pytest.mark.parametrize("method", ["two-step", "deflation", "refine", "exact"])
@@ -222,7 +227,9 @@ def test_a_series_gives_the_verdict_and_cost_of_single_solves(tmp_path):
     singles = [gridstep.solve(stored.net(step), controls, check=False, **arguments) for step in range(3)]
     assert stored.steps.status.tolist() == [r.status for r in singles] == ["uncongested", "solved", "solved"]
     assert stored.steps.cost.tolist() == pytest.approx([result.cost for result in singles])
-    pd.testing.assert_frame_equal(gridstep.open_series(tmp_path / "s").solve_step(2).playbook, singles[2].playbook)
+    pd.testing.assert_frame_equal(
+        gridstep.open_series(tmp_path / "s").solve_step(2).playbook, singles[2].playbook
+    )
     with pytest.raises(gridstep.InputError, match="sgen 0, curative: .* no contingencies"):
         gridstep.solve_series(net, controls, tmp_path / "other", profiles=profiles, step_minutes=15)
 

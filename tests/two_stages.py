@@ -25,7 +25,10 @@ def flow(net, outage=None):
         net[element].at[index, "in_service"] = False
     found = Flow(np.inf, False)
     if run_power_flow(net, init_vm_pu=1.0):
-        loading, vm = max(net.res_line.loading_percent.max(), net.res_trafo.loading_percent.max()), net.res_bus.vm_pu
+        loading, vm = (
+            max(net.res_line.loading_percent.max(), net.res_trafo.loading_percent.max()),
+            net.res_bus.vm_pu,
+        )
         broken = (vm > net.bus.max_vm_pu + 1e-6) | (vm < net.bus.min_vm_pu - 1e-6)
         found = Flow(loading, loading <= 100.001 and not broken.any())
     for element, index in elements(outage) if outage else ():
@@ -78,7 +81,8 @@ def brute_force(net, devices, curative, outages, temporary=np.inf):
             in_between = (at(choice, outage).loading for outage in outages)
             if at(choice).within_limits and all(np.isfinite(x) and x <= temporary + 1e-3 for x in in_between):
                 moves = list(itertools.takewhile(bool, (least_moves(choice, outage) for outage in outages)))
-                found += [tuple(np.round(np.sum(moves, axis=0), 7))] * (len(moves) == len(outages))
+                if len(moves) == len(outages):
+                    found.append(tuple(np.round(np.sum(moves, axis=0), 7)))
         if found:
             return Best(price, *min(found))
     return None
@@ -103,7 +107,12 @@ def assert_optimal(net, result, devices, curative, outages, temporary=np.inf, pr
     assert_both_stages_hold(net, result, outages, temporary)
     assert result.cost == pytest.approx(best.cost, abs=1e-6)
     moves = (book.position - book.position_before).abs().fillna(0)
-    price = [(prices or {}).get((e, i), e == "sgen" or e == "gen") for e, i in zip(book.element, book["index"], strict=True)]
-    assert ((book.curtailed_mw + book.raised_mw + moves) * price).sum() == pytest.approx(best.curative_cost, abs=1e-6)
+    price = [
+        (prices or {}).get((e, i), e == "sgen" or e == "gen")
+        for e, i in zip(book.element, book["index"], strict=True)
+    ]
+    assert ((book.curtailed_mw + book.raised_mw + moves) * price).sum() == pytest.approx(
+        best.curative_cost, abs=1e-6
+    )
     assert moves.sum() == best.curative_moves
     return best
