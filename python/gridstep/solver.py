@@ -54,12 +54,14 @@ class CheckedRows(tuple[ControlRow, ...]):
     """A controls table that has been checked together with its grid."""
 
 
-def checked_rows(net: Net, controls: ControlsTable | Table, *, switching: bool = False) -> CheckedRows:
+def checked_rows(
+    net: Net, controls: ControlsTable | Table, *, switching: bool = False, planning: bool = False
+) -> CheckedRows:
     """Check the input, with all faults at once."""
     require_net(net)
     faults = validate_grid(net)
     try:
-        rows = read_controls(controls, net, switching=switching)
+        rows = read_controls(controls, net, switching=switching, planning=planning)
         faults = faults or shared_table_faults(rows, net)
     except InputError as error:
         faults += error.faults

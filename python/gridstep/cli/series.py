@@ -37,6 +37,14 @@ Out = Annotated[
 Setpoints = Annotated[
     Path | None, _output("--setpoints", "Write a row of set points per step to CSV or xlsx.")
 ]
+Commands = Annotated[
+    Path | None,
+    _output("--commands", "Write the list of commands (time, device, from, to, why) to CSV or xlsx."),
+]
+Horizon = Annotated[
+    int | None,
+    _series("--horizon", "Plan this many steps together, with commands, ramps and storage.", metavar="N"),
+]
 NoReport = Annotated[bool, _output("--no-report", f"Do not write DIR/{_REPORT}.")]
 Profiles = Annotated[
     Path | None, _series("--profiles", "A CSV, xlsx or Parquet table. Default: the grid's own.")
@@ -44,7 +52,10 @@ Profiles = Annotated[
 TimeSteps = Annotated[str | None, _series("--time-steps", "Rows A up to, but without, B.", metavar="A:B")]
 StepMinutes = Annotated[float | None, _series("--step-minutes", "A step's length, without time stamps.")]
 Check = Annotated[str, _series("--check", "The steps that runpp confirms: sample, all or none.")]
-ChunkSteps = Annotated[int, _series("--chunk-steps", "Steps per stored chunk. Taps carry over within one.")]
+ChunkSteps = Annotated[
+    int,
+    _series("--chunk-steps", "Steps per stored chunk. Without --horizon, taps carry over within one only."),
+]
 Workers = Annotated[int | None, _series("--workers", "Local processes. Default: one per core.")]
 Scheduler = Annotated[str | None, _series("--scheduler", "Solve on this Dask cluster.", metavar="ADDRESS")]
 
@@ -66,6 +77,15 @@ def _summary(series: SeriesResult) -> list[str]:
         f"{len(steps):,} steps: {counts}. runpp gave the verdict on {steps['checked'].sum():,}.",
         f"Curtailed: {series.curtailed_mwh:,.3f} MWh, at most {peak_mw:,.3f} MW.",
     ]
+    if series.raised_mwh:
+        lines.append(f"Raised: {series.raised_mwh:,.3f} MWh.")
+    if series.options["loss_price"]:
+        lines.append(f"Losses: {series.losses_mwh or 0:,.3f} MWh.")
+    if series.horizon:
+        lines.append(
+            f"The plan costs {series.cost:,.3f} with {series.commands:,} commands; each step alone, "
+            f"{steps['alone_cost'].sum():,.3f} with {steps['alone_commands'].sum():,.0f}."
+        )
     uncleared = steps[steps["status"].isin(["failed", "infeasible"])].sort_values("status", kind="stable")
     lines += [
         f"Step {row.step}, {row.status}: {row.message}" for row in uncleared.head(_STEPS_SHOWN).itertuples()
@@ -95,6 +115,7 @@ def command(
     profiles: Profiles = None,
     time_steps: TimeSteps = None,
     step_minutes: StepMinutes = None,
+    horizon: Horizon = None,
     check: Check = "sample",
     chunk_steps: ChunkSteps = 96,
     workers: Workers = None,
@@ -107,6 +128,9 @@ def command(
     steps: o.Steps = None,
     taps: o.Taps = False,
     shunts: o.Shunts = False,
+    balanced: o.Balanced = False,
+    loss_price: o.LossPrice = 0.0,
+    sharing: o.Sharing = None,
     method: o.Method = "auto",
     engine: o.Engine = "embedded",
     time_limit: o.TimeLimit = None,
@@ -119,22 +143,29 @@ def command(
     outage_max_vm: o.OutageMaxVm = None,
     as_json: o.Json = False,
     setpoints: Setpoints = None,
+    commands: Commands = None,
     no_report: NoReport = False,
     retrofit: Retrofit = False,
 ) -> None:
     """Clear every time step of a grid's profiles, and store the results in a folder."""
     if retrofit and no_report:
         raise InputError("--retrofit adds to the report, so it cannot be combined with --no-report")
-    if setpoints and setpoints.parent.resolve() == out.resolve() and not out.exists():
-        o.check_output(Path(setpoints.name), ".csv", ".xlsx")  # its folder is about to be made
-    else:
-        o.check_output(setpoints, ".csv", ".xlsx", inputs=(grid, controls, profiles))
+    if retrofit and horizon is not None:
+        raise InputError("--retrofit solves single steps again, so it cannot be combined with --horizon")
+    if setpoints and commands and setpoints.resolve() == commands.resolve():
+        raise InputError("--setpoints and --commands name the same file")
+    for path in (setpoints, commands):
+        if path and path.parent.resolve() == out.resolve() and not out.exists():
+            o.check_output(Path(path.name), ".csv", ".xlsx")  # its folder is about to be made
+        else:
+            o.check_output(path, ".csv", ".xlsx", inputs=(grid, controls, profiles))
     arguments: dict[str, Any] = {
         **o.security_arguments(contingencies, outage_max_loading, outage_min_vm, outage_max_vm),
         **{"profiles": profiles, "time_steps": time_step_rows(time_steps), "step_minutes": step_minutes},
         **{"method": method, "engine": engine, "check": check, "apparent_power": apparent_power},
         **{"time_limit": time_limit, "rounding": rounding, "score": score, "gap": gap},
         **{"chunk_steps": chunk_steps, "workers": workers, "scheduler": scheduler},
+        **{"horizon": horizon, "balanced": balanced, "loss_price": loss_price, "sharing": sharing},
     }
     # Dask logs tracebacks for what gridstep survives, or reports in its own words.
     logging.getLogger("distributed.client").disabled = True
@@ -155,6 +186,8 @@ def command(
         )
         if setpoints:
             write_table(series.schedule(), setpoints)
+        if commands:
+            series.write_commands(commands)
         if not no_report:
             _write_report(series, retrofit)
     except KeyboardInterrupt:

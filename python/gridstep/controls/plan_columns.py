@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 from gridstep.controls.catalog import Catalog, Complaint
@@ -39,10 +38,6 @@ def storage_of(catalog: Catalog, index: int) -> Storage:
     """With NaN for what the net lacks."""
     numbers = (catalog.number(index, column) for column in Storage._fields)
     return Storage._make(math.nan if number is None else number for number in numbers)
-
-
-def without_plan_columns(row: ControlRow) -> ControlRow:
-    return replace(row, **dict.fromkeys(PLAN_COLUMNS))  # type: ignore[arg-type]
 
 
 def plan_complaints(row: ControlRow, catalog: Catalog) -> Iterator[Complaint]:

@@ -190,6 +190,13 @@ class Positioners:
         none = np.zeros(len(present), bool)
         return Variables(candidates, present, self.price, self.price, none, none, none, ~none)
 
+    def positioned(self, state: State, setting: Floats) -> State:
+        columns = {(e, POSITION_COLUMN[e]): state[e, POSITION_COLUMN[e]].copy() for e in POSITIONERS}
+        positions = setting[self.control_of] + self._offset
+        for row, at, position in zip(self.rows, self._table_rows, positions, strict=True):
+            columns[row.element, POSITION_COLUMN[row.element]][at] = position
+        return {**state, **columns}
+
     def report(self, state: State, setting: Floats) -> dict[str, Floats]:
         before, after = self._positions(state), setting[self.control_of] + self._offset
         cost = np.abs(after - before) * [row.price for row in self.rows]

@@ -169,6 +169,9 @@ class Units:
         """For each row, its power as the net signs it over its control."""
         return self._direction(self._power(state)[0])
 
+    def live(self, state: State) -> Bools:
+        return self._scaling(state) != 0
+
     def variables(self, state: State) -> Variables:
         present = self.present(state)
         candidates = self._candidates(present[: len(self.rows)], self._scaling(state) != 0)

@@ -39,7 +39,7 @@ def _topology(net: Net, *tables: pd.DataFrame) -> Topology | None:
 
 
 def _retrofit_list(result: SeriesResult, asked: bool, sample: int | None) -> Retrofit | None:
-    if sample == 0 or not len(result.steps):
+    if sample == 0 or not len(result.steps) or (result.horizon and not (asked or sample)):
         return None
     wanted = asked or sample is not None or is_quick(result.steps, result.controls)
     return result.retrofit(sample) if wanted else None
@@ -75,7 +75,8 @@ def write_report(
             net = result.net(result.steps["step"].iloc[0])
         topology = _topology(net, result.controls, result.binding)
         view = series.page_view(result, topology, _retrofit_list(result, retrofit, retrofit_sample))
-        view["offers_retrofit"] = retrofit_sample != 0 and result.controls["steps_percent"].notna().any()
+        has_steps = result.controls["steps_percent"].notna().any()
+        view["offers_retrofit"] = retrofit_sample != 0 and has_steps and not result.horizon
     else:
         template, default_title = "hosting.html", getattr(net, "name", "")
         view = hosting.page_view(

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gridstep.report import single, timecharts, totals, words
+from gridstep.report import plan, single, timecharts, totals, words
 from gridstep.report.answer import Answer
 from gridstep.report.clock import Clock
 from gridstep.report.drawing import Bubble, Drawing, Mark, draw
@@ -127,6 +127,7 @@ def page_view(result: SeriesResult, topology: Topology | None, retrofit: Retrofi
     return view | {
         "answer": answer(result, clock, units, limits, retrofits, is_estimate),
         "topology": topology,
+        "plan": plan.plan_view(result, clock) if result.horizon else None,
         "names": single.names_in(peak["result"]) if peak else {},
         "drawings": _drawings(topology, peak["result"], view, positioners) if peak and limits else None,
         "bars": timecharts.step_bars(steps, clock) if congested and is_short else None,

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gridstep.controls.rows import UNITS
-from gridstep.report import totals, words
+from gridstep.report import plan, words
 from gridstep.report.answer import Answer, Figure
 from gridstep.report.clock import Clock
 from gridstep.report.words import Row, amount, count, percent
@@ -23,18 +23,7 @@ def is_priced(result: SeriesResult) -> bool:
     """Whether the cost is anything but the curtailed power, as it is at the default prices."""
     controls = result.controls
     own_prices = (controls["price"] != controls["element"].isin(UNITS)) | controls["price_up"].notna()
-    return bool(own_prices.any() or result.options.get("loss_price"))
-
-
-def _raised_mwh(result: SeriesResult) -> float:
-    return float(sum(unit["mwh"] for unit in totals.raised_by_unit(result)))
-
-
-def _losses_mwh(result: SeriesResult) -> float:
-    """A step's cost is that of its set points and that of its losses."""
-    steps = result.steps.set_index("step")
-    moves = result.setpoints.groupby("step")["cost"].sum().reindex(steps.index, fill_value=0.0)
-    return float(((steps["cost"] - moves) * steps["hours"]).sum() / result.options["loss_price"])
+    return bool(own_prices.any() or result.horizon or result.options.get("loss_price"))
 
 
 def _owed_to_steps_mwh(steps: pd.DataFrame) -> float:
@@ -72,6 +61,7 @@ def _extent(result: SeriesResult, clock: Clock) -> str:
             if result.options.get("loss_price")
             else "The grid is congested"
         )
+        state = "Devices move, or limits are broken," if result.horizon else state
         sentences.append(f"{state} for {words.hours(congested)}.")
     elif not counts["failed"]:
         sentences.append("Every limit holds throughout.")
@@ -114,7 +104,7 @@ def _verdict(result: SeriesResult) -> tuple[str, str, str]:
         )
         headline = " ".join(text for applies, text in parts if applies)
         return "warning" if counts["solved"] else "bad", "Not always cleared", headline
-    raised_mwh = _raised_mwh(result)
+    raised_mwh = result.raised_mwh
     means = [
         (result.curtailed_mwh, f"{energy} of curtailment"),
         (raised_mwh, f"{amount(raised_mwh, 'MWh')} of raising"),
@@ -136,7 +126,7 @@ def _figures(result: SeriesResult) -> list[Figure]:
     figures = [
         Figure("Curtailed", amount(result.curtailed_mwh), "MWh", peak),
         Figure(
-            "Optimised" if loss_price else "Congested",
+            "Optimised" if loss_price or result.horizon else "Congested",
             lasting,
             unit,
             f"{percent(congested, whole)} of the time",
@@ -144,24 +134,21 @@ def _figures(result: SeriesResult) -> list[Figure]:
         Figure("Time steps not cleared", f"{uncleared:,}", "", f"of {len(steps):,}"),
     ]
     if is_priced(result):
-        # A unit is priced by its power, and a tap by the move.
-        setpoints = result.setpoints
-        hours = (
-            setpoints["step"].map(steps.set_index("step")["hours"]).where(setpoints["position"].isna(), 1.0)
-        )
-        cost = (setpoints["cost"] * hours).sum()
         if loss_price:
-            losses_mwh = _losses_mwh(result)
-            cost += loss_price * losses_mwh
-            figures.insert(1, Figure("Losses", amount(losses_mwh), "MWh", f"at a price of {loss_price:g}"))
-        figures.insert(1, Figure("Cost", amount(cost), "", "prices taken per MWh and per position moved"))
+            figures.insert(
+                1, Figure("Losses", amount(result.losses_mwh), "MWh", f"at a price of {loss_price:g}")
+            )
+        each = "move or command" if result.horizon else "position moved"
+        figures.insert(1, Figure("Cost", amount(result.cost), "", f"prices taken per MWh and per {each}"))
     elif (owed := _owed_to_steps_mwh(steps)) > 0.001 * result.curtailed_mwh:
         figures.insert(
             1,
             Figure("Lost to stepwise control", amount(owed), "MWh", "what continuous units would save"),
         )
-    if raised_mwh := _raised_mwh(result):
+    if raised_mwh := result.raised_mwh:
         figures.insert(1, Figure("Raised", amount(raised_mwh), "MWh"))
+    if result.horizon and result.controls["steps_percent"].notna().any():
+        figures.insert(1, Figure("Commands", f"{result.commands:,}", "", "changes of a unit's step"))
     return figures
 
 
@@ -175,6 +162,7 @@ def answer(
 ) -> Answer:
     tone, badge, headline = _verdict(result)
     sentences = [_extent(result, clock), _where(result, units, limits), _advice(retrofits, is_estimate)]
+    sentences.insert(1, plan.in_a_sentence(result) if result.horizon else "")
     if not result.complete:
         tone, badge, headline = "warning", "Unfinished", f"So far: {headline}"
         done = f"{len(result.steps):,} of {len(result.time_steps):,} time steps"

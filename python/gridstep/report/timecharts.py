@@ -121,17 +121,24 @@ def heat_map(steps: pd.DataFrame, clock: Clock) -> HeatMap:
     return HeatMap(clock.day_count, rows, shapes, _day_columns(steps, clock, day), ticks, legend)
 
 
+def step_ticks(steps: pd.DataFrame, clock: Clock) -> list[tuple[float, str]]:
+    offsets = (steps["step"] - steps["step"].iloc[0]).tolist()
+    width, ticks = 100 / (offsets[-1] + 1), []
+    every = next((n for n in (1, 2, 4, 8, 12, 24, 48, 96, 192) if n * width >= 12), len(steps))
+    for offset, time in zip(offsets, clock.times, strict=False):
+        if offset % every == 0:
+            is_date = clock.day_count > 1 and (time == time.normalize() or every * clock.step_hours >= 24)
+            ticks.append((round(offset * width, 2), clock.date(time, False) if is_date else f"{time:%H:%M}"))
+    return ticks
+
+
 def step_bars(steps: pd.DataFrame, clock: Clock) -> Bars:
     y = Axis.over([0.0, 1.05 * steps["curtailed_mw"].max()])
     offsets = (steps["step"] - steps["step"].iloc[0]).tolist()
-    width, columns, ticks = 100 / (offsets[-1] + 1), [], []
-    every = next((n for n in (1, 2, 4, 8, 12, 24, 48) if n * width >= 12), len(steps))
+    width, columns, ticks = 100 / (offsets[-1] + 1), [], step_ticks(steps, clock)
     for offset, time, status, mw in zip(
         offsets, clock.times, steps["status"], steps["curtailed_mw"], strict=True
     ):
-        if offset % every == 0:
-            is_date = clock.day_count > 1 and time == time.normalize()
-            ticks.append((round(offset * width, 2), clock.date(time, False) if is_date else f"{time:%H:%M}"))
         if status != "uncongested":
             style = status if status in UNCLEARED else "shade4" if mw else "adjusted"
             text = "failed" if status == "failed" else f"{words.amount(mw, 'MW')} curtailed"

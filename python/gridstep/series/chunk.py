@@ -1,29 +1,25 @@
 """Solving consecutive steps on a kept model: screen them in batches, and optimise the congested ones."""
 
 import time
-import zlib
 from dataclasses import dataclass, field
+from itertools import takewhile
 from typing import Any, NamedTuple
 
-import pyarrow as pa
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from gridstep.grid.state import POSITION_COLUMN, State, read_state
 from gridstep.model.arrays import Floats
-from gridstep.result import COLUMNS, Result
+from gridstep.result import Result
+from gridstep.series.records import Records, wants_check
 from gridstep.series.schema import SCHEMAS, Tables
 from gridstep.series.study import Key, Setup, Timeline
-from gridstep.solving.check import Check
+from gridstep.series.topologies import Topologies
 from gridstep.solving.verdict import solve_state
 
-CHECK_ONE_IN = 100
 _BATCH_STEPS = 96
 _BATCH_STEPS_WITH_POSITIONS = 8
 """Every move of a tap or shunt voids the screening of the steps ahead."""
-
-_UNCONGESTED = {"status": "uncongested", "message": "Every limit holds already."} | dict.fromkeys(
-    ("curtailed_mw", "cost", "relaxed_cost", "two_step_cost"), 0.0
-)
 
 
 @dataclass
@@ -39,57 +35,12 @@ class Solved(NamedTuple):
     carry: Carry
 
 
-class Records:
-    """Collects rows for the stored tables, without the DataFrames that would take as long as solving."""
-
-    def __init__(self, timeline: Timeline) -> None:
-        self._timeline = timeline
-        self._columns: dict[str, dict[str, list[Any]]] = {
-            table: {name: [] for name in schema.names} for table, schema in SCHEMAS.items()
-        }
-
-    def add_step(self, step: int, **values: Any) -> None:
-        row = step - self._timeline.steps.start
-        values = {"step": step, "checked": False, "timed_out": False, "seconds": 0.0} | values
-        values["time"] = self._timeline.times[row].astype("M8[s]").item()
-        values |= {"utc_offset_h": self._timeline.utc_offsets_h[row], "hours": self._timeline.step_hours}
-        for name, column in self._columns["steps"].items():
-            column.append(values.get(name))
-
-    def add_failure(self, step: int, cause: str, seconds: float = 0.0) -> None:
-        self.add_step(step, status="failed", message=f"No answer: {cause}.", seconds=seconds)
-
-    def add_result(self, step: int, result: Result) -> None:
-        verdict = {
-            name: getattr(result, name) for name in ("status", "message", "checked", "timed_out", "seconds")
-        }
-        if result.status == "failed":
-            self.add_step(step, **verdict)
-            return
-        self.add_step(step, **{name: getattr(result, name) for name in _UNCONGESTED} | verdict)
-        for table in () if result.status == "uncongested" else ("setpoints", "binding", "violations"):
-            data: Any = result._tables[table]
-            if not isinstance(data, dict):
-                data = {name: [row[at] for row in data] for at, name in enumerate(COLUMNS[table])}
-            for name, column in self._columns[table].items():
-                column.extend([step] * len(data["element"]) if name == "step" else data[name])
-
-    def tables(self) -> Tables:
-        return {
-            table: pa.table(
-                [pa.array(self._columns[table][f.name], f.type, from_pandas=True) for f in schema],
-                schema=schema,
-            )
-            for table, schema in SCHEMAS.items()
-        }
-
-
 class ChunkSolver:
     """What it returns depends on the steps and the carry alone, not on what it has solved before."""
 
     def __init__(self, setup: Setup) -> None:
-        self._setup, self._optimiser = setup, setup.optimiser()
-        self._base = read_state(setup.net)
+        self._setup, self._topologies, self._base = setup, Topologies(setup), read_state(setup.net)
+        self._topologies.optimiser(self._base)  # an engine that cannot start is no fault of a step
         self._positioners = [
             (at, (row.element, POSITION_COLUMN[row.element]), setup.net[row.element].index.get_loc(row.index))
             for at, row in enumerate(setup.controls)
@@ -97,45 +48,50 @@ class ChunkSolver:
         ]
 
     def solve(self, timeline: Timeline, carry: Carry) -> Solved:
-        records, ahead = Records(timeline), timeline.steps
+        records, ahead = Records(timeline, SCHEMAS), timeline.steps
         carry = Carry(dict(carry.positions), carry.has_checked)
         size = _BATCH_STEPS_WITH_POSITIONS if self._positioners else _BATCH_STEPS
         # Threads would compete with the other workers, and sum in an order that depends on the machine.
         with threadpool_limits(1):
             while ahead:
-                batch = ahead[:size]
-                for step, congested in zip(batch, self._screen(timeline, batch, carry), strict=True):
+                batch = self._of_one_topology(timeline, ahead[:size])
+                for step, losses_mw in zip(batch, self._screen(timeline, batch, carry), strict=True):
                     ahead = ahead[1:]
-                    if self._step(timeline, step, congested, carry, records):
+                    if self._step(timeline, step, losses_mw, carry, records):
                         break
         return Solved(records.tables(), carry)
 
     def _state(self, timeline: Timeline, steps: int | range, carry: Carry) -> State:
         return self._base | carry.positions | timeline.injections(steps)
 
-    def _screen(self, timeline: Timeline, batch: range, carry: Carry) -> list[bool]:
+    def _of_one_topology(self, timeline: Timeline, steps: range) -> range:
+        if not any(column in ("in_service", "scaling") for _, column in timeline.columns):
+            return steps
+        first, *others = (self._topologies.of(self._state(timeline, step, Carry())) for step in steps)
+        return steps[: 1 + len(list(takewhile(first.__eq__, others)))]
+
+    def _screen(self, timeline: Timeline, batch: range, carry: Carry) -> Floats:
+        """The losses of each step that needs no optimising, and NaN for the others."""
+        if self._setup.options.loss_price:
+            return np.full(len(batch), np.nan)
         try:
-            congested = self._optimiser.congested(self._state(timeline, batch, carry))
+            optimiser = self._topologies.optimiser(self._state(timeline, batch[0], carry))
+            congested, losses_mw = optimiser.screen(self._state(timeline, batch, carry))
         except Exception:  # each step is then solved by itself, which shows which is at fault and why
-            return [True] * len(batch)
-        return [bool(flag) for flag in congested]
+            return np.full(len(batch), np.nan)
+        return np.where(congested, np.nan, losses_mw)
 
-    def _wants_check(self, step: int, congested: bool, carry: Carry) -> bool:
-        if self._setup.check != "sample":
-            return self._setup.check == "all"
-        # A hash, since every n-th step could be the same time of day.
-        return zlib.crc32(str(step).encode()) % CHECK_ONE_IN == 0 or (congested and not carry.has_checked)
-
-    def _step(self, timeline: Timeline, step: int, congested: bool, carry: Carry, records: Records) -> bool:
+    def _step(self, timeline: Timeline, step: int, losses_mw: float, carry: Carry, records: Records) -> bool:
         """Record one step, and tell whether it moved a tap or shunt."""
-        check = self._wants_check(step, congested, carry)
+        congested = bool(np.isnan(losses_mw))
+        check = wants_check(self._setup.check, step, congested and not carry.has_checked)
         if not (congested or check):
-            records.add_step(step, **_UNCONGESTED)
+            records.add_uncongested(step, losses_mw)
             return False
         started, state = time.monotonic(), self._state(timeline, step, carry)
         try:
-            depth: Check = "sample" if check and self._setup.check == "sample" else check
-            result = solve_state(self._optimiser, state, self._setup.options, check=depth, remedies=False)
+            optimiser = self._topologies.optimiser(state)
+            result = solve_state(optimiser, state, self._setup.options, check=check, remedies=False)
         except MemoryError:  # the machine's fault and not the step's, so it must not be stored
             raise
         except Exception as error:

@@ -9,17 +9,21 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager, suppress
 from importlib.metadata import version
+from typing import TypeVar
 
 import pyarrow as pa
 from distributed import Client, Future, KilledWorker
 
 from gridstep.errors import EngineError, Fault, InputError
-from gridstep.series.chunk import Carry, Records, Solved
+from gridstep.series.chunk import Carry, Solved
 from gridstep.series.local import local_workers
+from gridstep.series.records import Records
 from gridstep.series.schema import SCHEMAS, Tables
 from gridstep.series.study import Study
 from gridstep.series.warmup import compile_kernels
-from gridstep.series.worker import pack, solve_steps
+from gridstep.series.worker import pack, plan_steps, solve_steps
+
+T = TypeVar("T")
 
 _POLL_S = 0.02
 _WATCH_S = 0.5
@@ -62,13 +66,13 @@ class Runner:
             time.sleep(_POLL_S)
         return done
 
-    def _outcome(self, future: Future[Solved]) -> Solved | None:
+    def _outcome(self, future: Future[T]) -> T | None:
         """Wait for a task. None if it keeps killing its worker."""
         # A result can die with its worker before it is fetched, so the workers need watching till then.
         timeout_s = _WATCH_S
         while True:
             try:
-                solved: Solved = future.result(timeout_s)
+                solved: T = future.result(timeout_s)
             except TimeoutError:
                 timeout_s *= 1.5  # it covers the transfer too, which may be slow
                 self._worker_count()
@@ -95,6 +99,22 @@ class Runner:
         for chunk in deadly:
             yield chunk, self._step_by_step(chunk)
 
+    def plan(
+        self, chunks: list[range], carry: pa.Table | None, horizon: int
+    ) -> Iterator[tuple[range, Tables]]:
+        """One after the other, since each starts from the last."""
+        series = self._timeline.steps
+        for chunk in chunks:
+            ahead = self._timeline.part(range(max(chunk.start - horizon, series.start), series.stop))
+            key = f"gridstep-{uuid.uuid4().hex}"
+            future = self._client.submit(plan_steps, *self._arguments, ahead, series, chunk, carry, key=key)
+            if (tables := self._outcome(future)) is None:
+                raise EngineError(
+                    f"each worker that planned from step {chunk.start} on crashed or ran out of memory"
+                )
+            carry = tables["carry"]
+            yield chunk, tables
+
     def _step_by_step(self, chunk: range) -> Tables:
         """Find the steps that crash a worker. Nothing else runs, as Dask blames all of a worker's tasks."""
         parts, carry = [], Carry()
@@ -103,7 +123,7 @@ class Runner:
                 parts.append(solved.tables)
                 carry = solved.carry
             else:
-                records = Records(self._timeline)
+                records = Records(self._timeline, SCHEMAS)
                 records.add_failure(step, "each worker that tried this step crashed or ran out of memory")
                 parts.append(records.tables())
         return {name: pa.concat_tables(part[name] for part in parts) for name in SCHEMAS}

@@ -10,15 +10,15 @@ from gridstep.grid.internals import Net
 from gridstep.tables.cells import CellError, as_text, column_key
 
 QUANTITIES = {
-    "load": ("p_mw", "q_mvar"),
-    "sgen": ("p_mw", "q_mvar"),
-    "storage": ("p_mw", "q_mvar"),
-    "gen": ("p_mw", "vm_pu"),
-    "ext_grid": ("vm_pu", "va_degree"),
+    **dict.fromkeys(("load", "sgen", "storage"), ("p_mw", "q_mvar", "scaling", "in_service")),
+    "gen": ("p_mw", "vm_pu", "scaling", "in_service"),
+    "ext_grid": ("vm_pu", "va_degree", "in_service"),
+    **dict.fromkeys(("line", "trafo3w", "trafo", "shunt", "bus"), ("in_service",)),
 }
+"""An element's main quantities come first, and are those that a message offers."""
 
 _UNITS = {"p_mw": ("p", "mw", "kw"), "q_mvar": ("q", "mvar", "kvar")}
-_ENDINGS = {"p_mw": ("p_mw", 1.0), "vm_pu": ("vm_pu", 1.0), "va_degree": ("va_degree", 1.0)}
+_ENDINGS = {column: (column, 1.0) for column in ("p_mw", "vm_pu", "va_degree", "scaling", "in_service")}
 for _column, (_letter, _mega, _kilo) in _UNITS.items():
     _ENDINGS |= dict.fromkeys((f"{_letter}_{_mega}", _mega, _letter), (_column, 1.0))
     _ENDINGS |= dict.fromkeys((f"{_letter}_{_kilo}", _kilo), (_column, 1000.0))
@@ -62,6 +62,8 @@ class Headings:
             Target(*device, *meaning)
             for label, meaning in readings
             for device in self._devices.get(label, ())
+            # A bus or a line may well have the name of a unit.
+            if meaning[0] == "in_service" or len(QUANTITIES[device[0]]) > 1
         }
         return sorted(found)
 
@@ -76,7 +78,7 @@ class Headings:
         if not found:
             raise CellError(f"unknown column: {self._advice(heading)}")
         if found[0].column not in (allowed := QUANTITIES[found[0].element]):
-            raise CellError(f"a {found[0].element} takes {' or '.join(allowed)}, not {found[0].column}")
+            raise CellError(f"a {found[0].element} takes {' or '.join(allowed[:2])}, not {found[0].column}")
         return found[0]
 
     def _is_exactly(self, heading: str, target: Target) -> bool:
@@ -93,7 +95,9 @@ class Headings:
         if match := re.match(rf"({'|'.join(QUANTITIES)})_?(\d+)(_|$)", key):
             if f"{match[1]}{match[2]}" not in self._devices:
                 return f"the grid has no {match[1]} with index {match[2]}"
-            return f"a {match[1]} takes {' or '.join(QUANTITIES[match[1]])}"
+            return f"a {match[1]} takes {' or '.join(QUANTITIES[match[1]][:2])}"
         if close := get_close_matches(heading, self._names.values(), 1, 0.7):
+            if close[0] == heading:
+                return f"it has no power of its own; did you mean {heading + ' in_service'!r}?"
             return f"did you mean {close[0]!r}?"
-        return "a heading is an element's name, or like 'sgen 3' or 'load 0 q_mvar'"
+        return "a heading is an element's name, or like 'sgen 3', 'load 0 q_mvar' or 'line 7 in_service'"

@@ -4,7 +4,8 @@ import os
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import product
 from pathlib import Path
 from typing import TypeAlias
 
@@ -32,6 +33,8 @@ _END = ("end", "end_time", "to", "bis", "ende")
 _COUNTER = re.compile(r"|(time_?)?step|index|row|no|nr|unnamed_0")
 _REMARKS = ("note", "notes", "comment", "comments", "remark", "remarks")
 _GAPS_NAMED = 200
+_FLAGS = dict.fromkeys(("true", "yes", "y", "on", "wahr", "ja", "vrai", "oui"), 1)
+_FLAGS |= dict.fromkeys(("false", "no", "n", "off", "falsch", "nein", "faux", "non"), 0)
 
 
 @dataclass(frozen=True)
@@ -155,6 +158,29 @@ def _empty_cells(table: Table, positions: list[int], values: Floats) -> list[Fau
     ]
 
 
+def _with_flags_as_numbers(table: Table, targets: dict[int, Target]) -> Table:
+    flags = {at for at, target in targets.items() if target.column == "in_service"}
+    if not flags:
+        return table
+    rows = [(line, list(cells)) for line, cells in table.rows]
+    for (_, cells), at in product(rows, flags):
+        cells[at] = _FLAGS.get(as_text(cells[at]).casefold(), cells[at])
+    return replace(table, rows=rows)
+
+
+def _out_of_range(table: Table, targets: dict[int, Target], values: Floats) -> list[Fault]:
+    """One fault for each column, at its first wrong cell."""
+    faults = []
+    for (at, target), column in zip(targets.items(), values.T, strict=True):
+        is_flag = target.column == "in_service"
+        wrong = np.flatnonzero((column < 0) | (is_flag & (column > 0) & (column != 1)))
+        if len(wrong) and (is_flag or target.column == "scaling"):
+            line = [line for line, _ in table.rows][wrong[0]]
+            message = "is neither 1 nor 0, true nor false" if is_flag else "is a negative scaling"
+            faults.append(Fault(f"{column[wrong[0]]:g} {message}", table.file, line, field=table.columns[at]))
+    return faults
+
+
 def read_profile_table(source: ProfilesTable, net: Net, step_minutes: float | None) -> ProfileTable:
     """Raises InputError with all faults at once."""
     headings = Headings(net)
@@ -165,8 +191,8 @@ def read_profile_table(source: ProfilesTable, net: Net, step_minutes: float | No
     if next(iter(table.rows), None) is None:
         raise InputError([*faults, Fault("the profiles have no rows", table.file)])
     try:
-        values = table.numbers(list(targets))
-        faults += _empty_cells(table, list(targets), values)
+        values = _with_flags_as_numbers(table, targets).numbers(list(targets))
+        faults += _empty_cells(table, list(targets), values) + _out_of_range(table, targets, values)
     except InputError as error:
         faults += error.faults
     try:

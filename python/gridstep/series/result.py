@@ -2,6 +2,7 @@
 
 import json
 import os
+import time
 from collections.abc import Sequence
 from dataclasses import asdict, fields, replace
 from functools import cached_property
@@ -18,13 +19,15 @@ from gridstep.grid.state import POSITION_COLUMN, State, read_state
 from gridstep.notebook import ShownInNotebooks
 from gridstep.result import Result, Status
 from gridstep.series import inputs
+from gridstep.series.commands import count_commands, list_commands
 from gridstep.series.retrofit import Retrofit, find_retrofits
 from gridstep.series.schedule import make_schedule
 from gridstep.series.store import Store
 from gridstep.series.study import Setup, Timeline
+from gridstep.series.topologies import Topologies
 from gridstep.solving.check import net_in
-from gridstep.solving.gridmodel import GridModel
-from gridstep.solving.verdict import solve_state
+from gridstep.solving.verdict import solve_state, verdict
+from gridstep.tables.writer import write_table
 
 _WORST_FIRST: Sequence[Status] = ("failed", "infeasible", "solved", "uncongested")
 
@@ -40,6 +43,7 @@ class SeriesResult(ShownInNotebooks):
         self.title: str = self._store.manifest["title"]
         self.notes: tuple[str, ...] = tuple(self._store.manifest["notes"])
         self.options: dict[str, Any] = dict(self._store.manifest["settings"])
+        self.horizon: int | None = self.options["horizon"]
         self.time_steps: range = self._store.steps
         """The steps that were asked for."""
         self.complete: bool = self._chunks == self._store.chunks
@@ -75,8 +79,7 @@ class SeriesResult(ShownInNotebooks):
     @cached_property
     def controls(self) -> pd.DataFrame:
         """A row for each control, with every default filled in."""
-        rows = self._store.read(inputs.CONTROLS, inputs.read_controls)
-        return pd.DataFrame(map(asdict, rows), columns=[field.name for field in fields(ControlRow)])
+        return pd.DataFrame(map(asdict, self._rows), columns=[field.name for field in fields(ControlRow)])
 
     @property
     def counts(self) -> dict[str, int]:
@@ -92,22 +95,52 @@ class SeriesResult(ShownInNotebooks):
     @property
     def curtailed_mwh(self) -> float:
         """Over solved and infeasible steps."""
-        return float((self.steps["curtailed_mw"] * self.steps["hours"]).sum())
+        return self._energy_mwh("curtailed_mw")
+
+    @property
+    def raised_mwh(self) -> float:
+        return self._energy_mwh("raised_mw")
+
+    @property
+    def losses_mwh(self) -> float | None:
+        """Over the steps that did not fail. None if the folder is too old to hold them."""
+        return self._energy_mwh("losses_mw") if self.steps["losses_mw"].notna().any() else None
+
+    def _energy_mwh(self, column: str) -> float:
+        return float((self.steps[column] * self.steps["hours"]).sum())
+
+    @property
+    def cost(self) -> float:
+        """With the prices of units and losses taken per MWh, and those of moves and commands for each."""
+        if self.horizon:
+            return float(self.steps["cost"].sum())
+        of_moves = self.setpoints["cost"][self.setpoints["position"].notna()].sum()
+        return float(
+            of_moves + (self.steps["cost"].sum() - of_moves) * self.steps["hours"].to_numpy().max(initial=0)
+        )
+
+    @cached_property
+    def commands(self) -> int:
+        """How often a stepwise unit changes its step. Each starts uncapped."""
+        return count_commands(self._rows, self.steps, self.setpoints)
+
+    @cached_property
+    def _rows(self) -> tuple[ControlRow, ...]:
+        return self._store.read(inputs.CONTROLS, inputs.read_controls)
 
     @cached_property
     def _setup(self) -> Setup:
         net = self._store.read(inputs.GRID, inputs.read_net) if self._net is None else self._net
-        controls = self._store.read(inputs.CONTROLS, inputs.read_controls)
         # Whoever opens a folder may have no Julia.
-        return replace(inputs.setup_of(net, controls, self._store.manifest["settings"]), engine="embedded")
+        return replace(inputs.setup_of(net, self._rows, self._store.manifest["settings"]), engine="embedded")
 
     @cached_property
     def _timeline(self) -> Timeline:
         return self._store.read(inputs.PROFILES, inputs.read_timeline)
 
     @cached_property
-    def _model(self) -> GridModel:
-        return self._setup.model()
+    def _topologies(self) -> Topologies:
+        return Topologies(self._setup)
 
     def _state(self, step: int) -> State:
         """The injections of a step, and the positions that the steps before it left."""
@@ -117,28 +150,58 @@ class SeriesResult(ShownInNotebooks):
             raise InputError(f"time step {step!r} is not stored in {self.folder}")
         net = self._setup.net
         state = read_state(net) | self._timeline.injections(number)
-        if any(row.element in POSITION_COLUMN for row in self._setup.controls):
-            earlier = self._store.table("setpoints", [chunk]).to_pandas().query(f"step < {number}")
-            for element, index, position in earlier[["element", "index", "position"]].to_numpy():
+        if any(row.element in POSITION_COLUMN for row in self._rows):
+            table = self.setpoints if self.horizon else self._store.table("setpoints", [chunk]).to_pandas()
+            last = table[table["step"] < number].tail(len(self._rows))
+            for element, index, position in last[["element", "index", "position"]].to_numpy():
                 if element in POSITION_COLUMN:
                     state[element, POSITION_COLUMN[element]][net[element].index.get_loc(index)] = position
         return state
 
     def net(self, step: int) -> Net:
         """A new pandapower net as it stands in one step, before that step's set points."""
-        return inputs.bare_net(net_in(self._model, self._state(step)))
+        state = self._state(step)
+        return inputs.bare_net(net_in(self._topologies.model(read_state(self._setup.net)), state))
 
     def solve_step(self, step: int) -> Result:
-        """Solve one step again, on the embedded engine, for all that a single `Result` tells."""
-        optimiser = self._setup.optimiser(self._model)
-        return solve_state(optimiser, self._state(step), self._setup.options, check=True)
+        """Solve one step again, on the embedded engine, for all that a single `Result` tells.
+
+        A step of a plan keeps its set points, and only gets its verdict again.
+        """
+        state, options = self._state(step), self._setup.options
+        optimiser, started = self._topologies.optimiser(state), time.monotonic()
+        if not self.horizon or (planned := self.setpoints[self.setpoints["step"] == step]).empty:
+            return solve_state(optimiser, state, options, check=True)
+        setting = optimiser.model.setting_of(state, {name: planned[name].to_numpy() for name in planned})
+        binding = set(self.binding["outage"][self.binding["step"] == step])
+        outages = [
+            o for o in range(len(optimiser.contingencies)) if optimiser.contingencies.label(o) in binding
+        ]
+        run = optimiser.given(state, setting, options, tuple(outages))
+        return verdict(optimiser, run, options, started, check=True)
 
     def schedule(self) -> pd.DataFrame:
         """A row for each step, congested or not, and a column for each set point."""
-        return make_schedule(self._model, self._timeline, self._chunks, self.steps, self.setpoints)
+        return make_schedule(
+            self._setup, self._topologies, self._timeline, self._chunks, self.steps, self.setpoints
+        )
+
+    def command_list(self) -> pd.DataFrame:
+        """A row for each change of a set point, in order of time: time, device, from, to, why."""
+        first = self.setpoints["position_before"].reindex(range(len(self._rows))).to_numpy()
+        resets = [] if self.horizon else [chunk.start for chunk in self._store.chunks]
+        return list_commands(self._rows, self.steps, self.setpoints, first, resets)
+
+    def write_commands(self, path: str | os.PathLike[str]) -> None:
+        """The command list as CSV or xlsx."""
+        write_table(self.command_list(), path)
 
     def retrofit(self, sample: int | None = None, seed: int = 0) -> Retrofit:
         """What each stepwise unit would save if it alone were continuous, judged on `sample` steps."""
+        if self.horizon:
+            raise InputError(
+                "the retrofit list solves single steps again, so it is for a series without a horizon"
+            )
         return find_retrofits(self._setup, self.steps, self.setpoints, self._state, sample, seed)
 
     def to_dict(self) -> dict[str, Any]:
@@ -153,6 +216,13 @@ class SeriesResult(ShownInNotebooks):
             "status": self.status,
             "curtailed_mw": float(self.steps["curtailed_mw"].sum()),
             "curtailed_mwh": self.curtailed_mwh,
+            "raised_mw": float(self.steps["raised_mw"].sum()),
+            "raised_mwh": self.raised_mwh,
+            "losses_mw": None if self.losses_mwh is None else float(self.steps["losses_mw"].sum()),
+            "losses_mwh": self.losses_mwh,
+            "cost": self.cost,
+            "commands": self.commands,
+            "horizon": self.horizon,
             "counts": self.counts,
             "folder": str(self.folder),
             "notes": list(self.notes),

@@ -12,6 +12,7 @@ from gridstep.grid.state import State
 from gridstep.model.arrays import Floats, Ints
 from gridstep.progress import doing
 from gridstep.series.study import Setup
+from gridstep.series.topologies import Topologies
 from gridstep.solving.verdict import solve_state
 
 _COLUMNS = ("element", "index", "name", "curtailed_mwh", "saved_mwh", "standard_error_mwh")
@@ -84,10 +85,10 @@ def _affordable(units: int, seconds: float) -> int:
 def _savings_mwh(setup: Setup, unit: int, steps: pd.DataFrame, states: list[State]) -> Floats:
     controls = list(setup.controls)
     controls[unit] = replace(controls[unit], steps_percent=None)
-    optimiser = replace(setup, controls=tuple(controls)).optimiser()
+    topologies = Topologies(replace(setup, controls=tuple(controls)))
     saved = np.zeros(len(steps))
     for at, (stored, state) in enumerate(zip(steps.itertuples(), states, strict=True)):
-        result = solve_state(optimiser, state, setup.options, check=False, remedies=False)
+        result = solve_state(topologies.optimiser(state), state, setup.options, check=False, remedies=False)
         # Otherwise the stored set points, which a continuous unit can follow too, remain the best known.
         if result.status == "solved" and result.cost < stored.cost * (1 - _NO_GAP):
             saved[at] = (stored.curtailed_mw - result.curtailed_mw) * stored.hours

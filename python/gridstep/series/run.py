@@ -11,27 +11,31 @@ from pathlib import Path
 from typing import Any
 
 from gridstep.choices import ENGINES
+from gridstep.controls.contingencies import read_contingencies
 from gridstep.errors import EngineError, Fault, InputError
-from gridstep.grid.internals import Net
+from gridstep.grid.internals import Net, working_copy
 from gridstep.methods.options import choice_fault
 from gridstep.series.chunk import Carry, ChunkSolver
 from gridstep.series.inputs import bare_net
+from gridstep.series.plan import Planner
 from gridstep.series.profile_table import ProfilesTable
 from gridstep.series.progress import progress_bar
 from gridstep.series.result import SeriesResult
 from gridstep.series.schema import Tables
 from gridstep.series.store import Store, check_folder, claim
-from gridstep.series.study import Setup, Study
+from gridstep.series.study import Setup, Study, Timeline
 from gridstep.series.timelines import TimeSteps, make_timeline
-from gridstep.solver import ControlsTable, build_optimiser, method_options
+from gridstep.series.windows import check_storages
+from gridstep.solver import ControlsTable, build_optimiser, checked_rows, method_options
 from gridstep.solving.contingencies import ContingencyList
+from gridstep.solving.optimiser import Optimiser
 
 CHECKS = ("sample", "all", "none")
 RESUME = "The finished steps are stored; run the same command again to resume."
 
 
 def _count_fault(field: str, value: object) -> list[Fault]:
-    is_count = isinstance(value, Integral) and int(value) > 0
+    is_count = isinstance(value, Integral) and not isinstance(value, bool) and int(value) > 0
     return [] if is_count else [Fault(f"{value!r} is not a whole number of 1 or more", field=field)]
 
 
@@ -45,6 +49,17 @@ def _worker_faults(workers: int | None, scheduler: str | None) -> list[Fault]:
     )
 
 
+def _outages(proof: Optimiser, wanted: ContingencyList, timeline: Timeline) -> list[Any] | None:
+    """A set such as "lines" takes in those that only the profiles put in service."""
+    switched = [key for key in timeline.columns if key[1] == "in_service"]
+    if not (isinstance(wanted, str) and switched):
+        return None if wanted is None else proof.contingencies.stored()
+    net = working_copy(proof.model.net)
+    for element, column in switched:
+        net[element][column] = timeline.column((element, column), timeline.steps).any(axis=0)
+    return [contingency.plain() for contingency in read_contingencies(wanted, net)]
+
+
 def solve_series(
     net: Net,
     controls: ControlsTable,
@@ -53,6 +68,7 @@ def solve_series(
     profiles: ProfilesTable | None = None,
     time_steps: TimeSteps = None,
     step_minutes: float | None = None,
+    horizon: int | None = None,
     method: str = "auto",
     engine: str = "embedded",
     check: str | bool = "sample",
@@ -70,13 +86,21 @@ def solve_series(
 
     If the folder holds part of the same series, only the rest is solved. The net is not changed.
     docs/series.md describes the arguments; those that `solve` has too mean the same.
+    With a `horizon`, that many steps are optimised together, as the plan that docs/plan.md describes.
     """
     chosen = method_options(method, options)
     check = check if not isinstance(check, bool) else "all" if check else "none"
     faults = choice_fault("engine", engine, ENGINES) + choice_fault("check", check, CHECKS)
     faults += _count_fault("chunk_steps", chunk_steps) + _worker_faults(workers, scheduler)
+    faults += [] if horizon is None else _count_fault("horizon", horizon)
     if callable(chosen.score):
         faults.append(Fault("a series stores its options, so it takes a score by name only", field="score"))
+    if chosen.sharing and horizon is not None:
+        faults.append(
+            Fault("a rule for each step leaves nothing to plan; drop it or the horizon", field="sharing")
+        )
+    if chosen.radial:
+        faults.append(Fault("a series keeps the topology as it is", field="radial"))
     if chosen.lower_bound:
         faults.append(Fault("takes seconds a step, so it is for single solves only", field="lower_bound"))
     if not isinstance(out, str | os.PathLike):
@@ -87,22 +111,27 @@ def solve_series(
     check_folder(folder)
 
     # On the embedded engine, so that bad input is reported before any Julia has started.
+    rows = checked_rows(net, controls, planning=horizon is not None)
     proof = build_optimiser(
-        net, controls, contingencies=contingencies, outage_limits=outage_limits, apparent_power=apparent_power
+        net, rows, contingencies=contingencies, outage_limits=outage_limits, apparent_power=apparent_power
     )
     proof.contingencies.check_needed()
+    if chosen.balanced:
+        proof.model.check_balanced()
     timeline, notes = make_timeline(net, profiles, time_steps, step_minutes)
     setup = Setup(
         net=bare_net(net),
         controls=tuple(proof.model.rows),
         options=chosen,
         engine=engine,
-        contingencies=None if contingencies is None else proof.contingencies.stored(),
+        contingencies=_outages(proof, contingencies, timeline),
         outage_limits=dict(outage_limits) if outage_limits else None,
         apparent_power=bool(apparent_power),
         check=check,
         chunk_steps=int(chunk_steps),
+        horizon=None if horizon is None else int(horizon),
     )
+    notes += [] if horizon is None else check_storages(setup, timeline)
     study = Study(setup, timeline, str(title or net.get("name") or ""), [*proof.model.notes(), *notes])
     with claim(folder, study) as store:
         try:
@@ -141,6 +170,29 @@ def _cores() -> int:
     return int(CPU_COUNT)
 
 
+def _solved(
+    store: Store, study: Study, chunks: list[range], workers: int, scheduler: str | None, stack: ExitStack
+) -> Iterator[tuple[range, Tables]]:
+    """A plan goes from one chunk to the next, so more workers would not help it."""
+    setup, timeline = study.setup, study.timeline
+    runner = None
+    if scheduler is not None or (workers > 1 and setup.horizon is None):
+        from gridstep.series.cluster import connect
+
+        runner = stack.enter_context(connect(study, workers, scheduler))
+    if setup.horizon is not None:
+        store.discard(chunks)
+        done = store.chunks[: -len(chunks)]
+        carry = store.table("carry", done[-1:]) if done else None
+        if runner:
+            return runner.plan(chunks, carry, setup.horizon)
+        return Planner(setup, timeline, timeline.steps).solve(chunks, carry)
+    if runner:
+        return runner.solve(chunks)
+    solver = ChunkSolver(setup)
+    return ((chunk, solver.solve(timeline.part(chunk), Carry()).tables) for chunk in chunks)
+
+
 def _fill(store: Store, study: Study, workers: int | None, scheduler: str | None, progress: bool) -> None:
     """Solve and store the chunks that the folder lacks."""
     if not (chunks := store.pending()):
@@ -149,15 +201,7 @@ def _fill(store: Store, study: Study, workers: int | None, scheduler: str | None
     with ExitStack() as stack:
         raise_if_interrupted = stack.enter_context(_watching_for_ctrl_c())
         advance = stack.enter_context(progress_bar(total, total - sum(map(len, chunks)), progress))
-        solved: Iterator[tuple[range, Tables]]
-        if scheduler is None and workers == 1:
-            solver = ChunkSolver(study.setup)
-            solved = ((chunk, solver.solve(study.timeline.part(chunk), Carry()).tables) for chunk in chunks)
-        else:
-            from gridstep.series.cluster import connect
-
-            solved = stack.enter_context(connect(study, workers, scheduler)).solve(chunks)
-        for chunk, tables in solved:
+        for chunk, tables in _solved(store, study, chunks, workers, scheduler, stack):
             raise_if_interrupted()
             try:
                 store.write(chunk, tables)

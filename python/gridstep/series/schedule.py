@@ -7,8 +7,8 @@ import pandas as pd
 
 from gridstep.controls.rows import POSITIONERS, ControlRow
 from gridstep.grid.state import read_state
-from gridstep.series.study import Timeline
-from gridstep.solving.gridmodel import GridModel
+from gridstep.series.study import Setup, Timeline
+from gridstep.series.topologies import Topologies
 
 
 def _quantities(row: ControlRow) -> Iterator[str]:
@@ -17,19 +17,28 @@ def _quantities(row: ControlRow) -> Iterator[str]:
         yield "step_percent"
     if row.q_range_mvar is not None:
         yield "q_mvar"
+    if row.element == "storage":
+        yield "soc_percent"
 
 
 def make_schedule(
-    model: GridModel, timeline: Timeline, chunks: list[range], steps: pd.DataFrame, setpoints: pd.DataFrame
+    setup: Setup,
+    topologies: Topologies,
+    timeline: Timeline,
+    chunks: list[range],
+    steps: pd.DataFrame,
+    setpoints: pd.DataFrame,
 ) -> pd.DataFrame:
     """An uncongested step shows the devices as they stand. A failed step has no set points."""
-    wanted = [(at, row, quantity) for at, row in enumerate(model.rows) for quantity in _quantities(row)]
+    wanted = [
+        (at, row, q) for at, row in enumerate(setup.controls) for q in _quantities(row) if q in setpoints
+    ]
     optimised = {step: number for number, step in enumerate(setpoints["step"].unique())}
     stored = {
-        quantity: setpoints[quantity].to_numpy().reshape(len(optimised), len(model.rows))
-        for quantity in ("p_mw", "q_mvar", "step_percent", "position")
+        quantity: setpoints[quantity].to_numpy().reshape(len(optimised), len(setup.controls))
+        for quantity in {"position", *(quantity for _, _, quantity in wanted)}
     }
-    base, any_voltages = read_state(model.net), np.ones(model.network.bus_count)
+    base, failed = read_state(setup.net), set(steps["step"][steps["status"] == "failed"])
     rows = []
     for chunk in chunks:
         carried = {}
@@ -37,8 +46,11 @@ def make_schedule(
             if step in optimised:
                 columns = {quantity: values[optimised[step]] for quantity, values in stored.items()}
                 carried = {"position": columns["position"]}
+            elif step in failed or not wanted:
+                columns = dict.fromkeys(stored, np.full(len(setup.controls), np.nan))
             else:
-                state = base | timeline.injections(step)
+                model = topologies.model(state := base | timeline.injections(step))
+                any_voltages = np.ones(model.network.bus_count)
                 columns = model.setpoints(state, model.present(state), any_voltages)[0] | carried
             rows.append([columns[quantity][at] for at, _, quantity in wanted])
     headings = [
@@ -46,7 +58,6 @@ def make_schedule(
         for _, row, quantity in wanted
     ]
     table = pd.DataFrame(rows, columns=headings, dtype=float)
-    table.loc[steps["status"] == "failed"] = np.nan
     front = steps[["step", "time", "utc_offset_h", "status", "curtailed_mw"]]
     unknown = [column for column in ("time", "utc_offset_h") if front[column].isna().all()]
     return pd.concat([front.drop(columns=unknown), table], axis=1)

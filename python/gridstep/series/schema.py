@@ -1,10 +1,15 @@
 """The result tables of a stored series. docs/series.md describes every column."""
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 FORMAT = "gridstep series"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 """Raise it with any change that an older reader would misread, and go on reading the older versions."""
+
+Schemas = dict[str, pa.Schema]
+Tables = dict[str, pa.Table]
+"""One table for each of a series' `Schemas`."""
 
 _TEXT, _NUMBER, _WHOLE, _FLAG = pa.string(), pa.float64(), pa.int64(), pa.bool_()
 
@@ -19,7 +24,7 @@ _LIMIT = {
     "outage": _TEXT,
 }
 
-SCHEMAS = {
+_VERSION_1 = {
     "setpoints": pa.schema(
         {"step": _WHOLE, "element": _TEXT, "index": _WHOLE, "name": _TEXT}
         | dict.fromkeys(("p_before_mw", "p_mw", "curtailed_mw", "step_percent"), _NUMBER)
@@ -37,5 +42,45 @@ SCHEMAS = {
     ),
 }
 
-Tables = dict[str, pa.Table]
-"""One table for each of `SCHEMAS`."""
+
+def _with_columns(schemas: Schemas, **more: dict[str, pa.DataType]) -> Schemas:
+    return {name: pa.schema([*schema, *more.get(name, {}).items()]) for name, schema in schemas.items()}
+
+
+SCHEMAS = _with_columns(
+    _VERSION_1,
+    setpoints={"raised_mw": _NUMBER},
+    steps={"raised_mw": _NUMBER, "losses_mw": _NUMBER, "sharing_cost": _NUMBER},
+)
+
+PLAN_SCHEMAS = {
+    "carry": pa.schema(
+        {"step": _WHOLE}
+        | dict.fromkeys(("level", "energy_mwh", "day", "moves_that_day", "alone_level"), _NUMBER)
+    ),
+    **_with_columns(
+        SCHEMAS,
+        setpoints={"cap_mw": _NUMBER, "soc_percent": _NUMBER},
+        steps={
+            "alone_cleared": _FLAG,
+            "alone_curtailed_mw": _NUMBER,
+            "alone_commands": _WHOLE,
+            "alone_cost": _NUMBER,
+        },
+    ),
+}
+
+
+def stored_schemas(version: int, is_plan: bool) -> Schemas:
+    """A folder keeps the version that it was begun with, so that all files of a table are alike."""
+    return PLAN_SCHEMAS if is_plan else _VERSION_1 if version == 1 else SCHEMAS
+
+
+def upgraded(name: str, table: pa.Table) -> pa.Table:
+    """Version 1 raised nothing, and did not store the losses."""
+    if name in ("steps", "setpoints") and "raised_mw" not in table.column_names:
+        table = table.append_column("raised_mw", pc.multiply(table["curtailed_mw"], 0.0))
+    for column in SCHEMAS[name].names if name == "steps" else ():
+        if column not in table.column_names:
+            table = table.append_column(column, pa.nulls(len(table), _NUMBER))
+    return table

@@ -15,7 +15,7 @@ import pyarrow as pa
 from gridstep.errors import Fault, InputError
 from gridstep.files import atomic_write
 from gridstep.series import inputs
-from gridstep.series.schema import FORMAT, FORMAT_VERSION, SCHEMAS, Tables
+from gridstep.series.schema import FORMAT, FORMAT_VERSION, Tables, stored_schemas, upgraded
 from gridstep.series.study import Study, chunks_of, default_settings
 
 T = TypeVar("T")
@@ -37,6 +37,8 @@ class Store:
         self.manifest = _read_manifest(self.folder)
         self.steps = range(*self.manifest["time_steps"])
         self.chunks = chunks_of(self.steps, self.manifest["settings"]["chunk_steps"])
+        self.is_plan = self.manifest["settings"]["horizon"] is not None
+        self.schemas = stored_schemas(self.manifest["format_version"], self.is_plan)
 
     def _file(self, table: str, chunk: range) -> str:
         return f"{table}/{chunk.start:07d}.parquet"
@@ -52,22 +54,38 @@ class Store:
         return [chunk for chunk in self.chunks if (self.folder / self._file("steps", chunk)).exists()]
 
     def table(self, name: str, chunks: list[range]) -> pa.Table:
-        parts = [self.read(self._file(name, chunk), inputs.read_parquet) for chunk in chunks]
-        return pa.concat_tables(parts) if parts else SCHEMAS[name].empty_table()
+        """With the columns of the present version."""
+        parts = [self._part(name, chunk) for chunk in chunks]
+        return upgraded(name, pa.concat_tables(parts) if parts else self.schemas[name].empty_table())
+
+    def _part(self, name: str, chunk: range) -> pa.Table:
+        return self.read(self._file(name, chunk), inputs.read_parquet)
 
     def pending(self) -> list[range]:
-        """The chunks that are missing, or of which a file is damaged."""
-        return [chunk for chunk in self.chunks if not self._is_sound(chunk)]
+        """The chunks that are missing, or of which a file is damaged; in a plan, all later ones too."""
+        unsound = (chunk for chunk in self.chunks if not self._is_sound(chunk))
+        return (
+            self.chunks[self.chunks.index(first) :]
+            if self.is_plan and (first := next(unsound, None))
+            else [*unsound]
+        )
+
+    def discard(self, chunks: list[range]) -> None:
+        """The last first, so that what remains of a plan is unbroken."""
+        for chunk in reversed(chunks):
+            (self.folder / self._file("steps", chunk)).unlink(missing_ok=True)
 
     def _is_sound(self, chunk: range) -> bool:
         try:
-            return all(self.table(name, [chunk]).schema == SCHEMAS[name] for name in reversed(SCHEMAS))
+            return all(
+                self._part(name, chunk).schema == self.schemas[name] for name in reversed(self.schemas)
+            )
         except InputError:
             return False
 
     def write(self, chunk: range, tables: Tables) -> None:
-        for name in SCHEMAS:
-            inputs.write_parquet(self.folder / self._file(name, chunk), tables[name])
+        for name, schema in self.schemas.items():
+            inputs.write_parquet(self.folder / self._file(name, chunk), tables[name].select(schema.names))
 
 
 def _read_manifest(folder: Path) -> dict[str, Any]:
@@ -163,7 +181,7 @@ def claim(folder: Path, study: Study) -> Iterator[Store]:
             raise _refusal(folder, f"{message}. Name another folder, or delete this one")
         if store.manifest["gridstep"] != manifest["gridstep"]:
             warnings.warn(f"{folder} was begun by gridstep {store.manifest['gridstep']}", stacklevel=2)
-        for table in ("inputs", *SCHEMAS):
+        for table in ("inputs", *store.schemas):
             for leftover in (folder / table).glob(_SCRATCH):
                 leftover.unlink()
         inputs.write_inputs(folder, study)

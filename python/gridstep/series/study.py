@@ -39,8 +39,18 @@ class Timeline:
 
     def injections(self, steps: int | range) -> dict[Key, Floats]:
         """The part of a `State` that the profiles give, for one step or as a batch."""
-        values = self.values[np.asarray(steps) - self.steps.start]
-        return {key: values[..., columns] * self.factors[key] for key, columns in self.columns.items()}
+        return {key: self.column(key, steps) for key in self.columns}
+
+    def column(self, key: Key, steps: int | range) -> Floats:
+        rows = np.asarray(steps, np.int64)[..., None] - self.steps.start
+        return self.values[rows, self.columns[key]] * self.factors[key]
+
+    def day(self, step: int) -> int:
+        """A number for the step's calendar day. Without time stamps, step 0 begins the first."""
+        time = self.times[step - self.steps.start]
+        return int(
+            (step * self.step_hours + 1e-9) // 24 if np.isnat(time) else time.astype("M8[D]").astype(int)
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,12 +66,10 @@ class Setup:
     apparent_power: bool
     check: str
     chunk_steps: int
+    horizon: int | None = None
 
-    def model(self) -> GridModel:
-        return GridModel(self.net, self.controls, self.apparent_power)
-
-    def optimiser(self, model: GridModel | None = None) -> Optimiser:
-        return Optimiser(model or self.model(), self.engine, self.contingencies, self.outage_limits)
+    def optimiser(self, model: GridModel) -> Optimiser:
+        return Optimiser(model, self.engine, self.contingencies, self.outage_limits)
 
     def settings(self) -> dict[str, Any]:
         """All but the net and the controls, as plain values."""

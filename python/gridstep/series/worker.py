@@ -6,12 +6,20 @@ import pickle
 import sys
 import threading
 import zlib
+from collections.abc import Callable
 from functools import lru_cache
 from importlib.metadata import version
+from typing import TypeVar
+
+import pyarrow as pa
 
 from gridstep.errors import EngineError
 from gridstep.series.chunk import Carry, ChunkSolver, Solved
+from gridstep.series.plan import Planner
+from gridstep.series.schema import Tables
 from gridstep.series.study import Setup, Timeline
+
+T = TypeVar("T")
 
 _ONE_AT_A_TIME = threading.Lock()
 """A cluster's worker may have several threads. The kept model serves one, and so does Julia."""
@@ -22,17 +30,40 @@ def pack(setup: Setup) -> bytes:
     return zlib.compress(pickle.dumps(setup))
 
 
-@lru_cache(2)
-def _kept_solver(packed: bytes, client_version: str) -> ChunkSolver:
+def _unpack(packed: bytes, client_version: str) -> Setup:
     if version("gridstep") != client_version:
         raise EngineError(f"a worker has gridstep {version('gridstep')}, and this machine {client_version}")
-    return ChunkSolver(pickle.loads(zlib.decompress(packed)))
+    setup: Setup = pickle.loads(zlib.decompress(packed))
+    return setup
+
+
+@lru_cache(2)
+def _kept_solver(packed: bytes, client_version: str) -> ChunkSolver:
+    return ChunkSolver(_unpack(packed, client_version))
 
 
 def solve_steps(packed: bytes, client_version: str, timeline: Timeline, carry: Carry) -> Solved:
+    return _alone(lambda: _kept_solver(packed, client_version).solve(timeline, carry))
+
+
+def plan_steps(
+    packed: bytes,
+    client_version: str,
+    timeline: Timeline,
+    series: range,
+    chunk: range,
+    carry: pa.Table | None,
+) -> Tables:
+    def plan() -> Tables:
+        return next(Planner(_unpack(packed, client_version), timeline, series).solve([chunk], carry))[1]
+
+    return _alone(plan)
+
+
+def _alone(work: Callable[[], T]) -> T:
     try:
         with _ONE_AT_A_TIME:
-            return _kept_solver(packed, client_version).solve(timeline, carry)
+            return work()
     except Exception as error:
         cause = f"{type(error).__name__}: {error}"
     # Only the words travel: an error that Dask cannot pickle would leave the task running for ever.

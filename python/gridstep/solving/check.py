@@ -30,7 +30,7 @@ def net_in(model: GridModel, state: State) -> Net:
     net = working_copy(model.net)
     for (element, column), values in state.items():
         if len(values):
-            net[element][column] = values
+            net[element][column] = values != 0 if column == "in_service" else values
     return net
 
 

@@ -1,6 +1,6 @@
 """The builder: a user's net and controls as a formulation, and the way back from a setting to the net."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -120,6 +120,21 @@ class GridModel:
         if self.dispatched:
             others = np.append(others, self.dispatched.variables.present)
         return np.concatenate([units, np.broadcast_to(others, (*units.shape[:-1], len(others)))], axis=-1)
+
+    def positioned(self, state: State, setting: Floats) -> State:
+        """The state with its taps and shunts where a setting has them."""
+        return self._positioners.positioned(state, setting[self._first_position : self._first_dispatched])
+
+    def unit_signs(self, state: State) -> Floats:
+        """For each unit, its power as the net signs it over its control; 0 if it is dead."""
+        return self._units.direction(state) * self._units.live(state)
+
+    def setting_of(self, state: State, columns: Mapping[str, Floats]) -> Floats:
+        """The inverse of `setpoints`, for the rows of the table."""
+        setting, units = columns["q_mvar"][self.owners], len(self._unit_rows)
+        setting[:units] = columns["p_mw"][self._unit_rows] * self.unit_signs(state)
+        setting[self._first_position :] = columns["position"][self.owners[self._first_position :]]
+        return setting
 
     def point(self, state: State) -> OperatingPoint:
         """The injections of a state, or of a batch."""

@@ -10,6 +10,7 @@ from gridstep.choices import PAPER_METHODS
 from gridstep.engines.choice import engine_factory
 from gridstep.engines.protocol import Engine
 from gridstep.errors import EngineError
+from gridstep.grid.convert import LOSSES_READING
 from gridstep.grid.state import State
 from gridstep.methods.options import Options
 from gridstep.methods.problem import Problem
@@ -76,17 +77,32 @@ class Optimiser:
         )
 
     def congested(self, states: State) -> Bools:
-        """For a batch of injections, whether each breaks a limit."""
+        return self.screen(states)[0]
+
+    def losses_mw(self, quantities: Floats) -> Floats:
+        network = self.model.network
+        return quantities[..., network.blocks.readings][..., LOSSES_READING] * network.base_mva
+
+    def screen(self, states: State) -> tuple[Bools, Floats]:
+        """For a batch of injections, whether each breaks a limit, and its losses in MW."""
         watchlist, points = self.model.watchlist, self.model.point(states)
         settings = np.broadcast_to(self.model.present(states), (len(points.demand), len(self.model.owners)))
         self.engine.load(points.at(0))
-        values = watchlist.values(self.engine.power_flows(settings, points))
+        values = watchlist.values(quantities := self.engine.power_flows(settings, points))
         congested: Bools = np.logical_not((watchlist.excess(values) <= 1).all(axis=1))
         for step in np.flatnonzero(~congested) if len(self.contingencies) else ():
             self.engine.load(points.at(int(step)))
             state = {key: values[step] if values.ndim > 1 else values for key, values in states.items()}
             congested[step] = not self.contingencies.screen(self.engine, settings[step], state).secure.all()
-        return congested
+        return congested, self.losses_mw(quantities)
+
+    def given(self, state: State, setting: Floats, options: Options, outages: tuple[int, ...] = ()) -> Run:
+        """The power flows of a setting that was found elsewhere. `outages` are those that may bind it."""
+        intact = self.model.formulation(state, balanced=options.balanced, loss_price=options.loss_price)
+        self.pose(intact)
+        before, after = self.flows(intact.variables.present, state), self.flows(setting, state)
+        problem = self.pose(self.secured(intact, outages, state))
+        return Run(state, problem, outages, before, after, is_given=True)
 
     def run(
         self,

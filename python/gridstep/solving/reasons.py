@@ -33,7 +33,9 @@ def why_infeasible(optimiser: Optimiser, run: Run, method: str, violations: list
         remains.append(f"and {more} more")
     if run.imbalance_mw:
         remains.append(f"the balance is off by {run.imbalance_mw:+.4f} MW")
-    if not run.relaxation_feasible:
+    if run.is_given:
+        cause = "The plan does not clear this time step."
+    elif not run.relaxation_feasible:
         cause = "The controls' reach is the cause: even the relaxation, without any steps, is infeasible."
     elif run.problem.timed_out:
         cause = "The time ran out before set points that clear the grid were found."

@@ -40,6 +40,8 @@ class Run:
     second: SecondStage | None = None
     cured: tuple[int, ...] = ()
     """The outages whose curative stage was optimised together with `problem`."""
+    is_given: bool = False
+    """Whether the setting comes from a plan, and so has no outcome of its own."""
 
     @property
     def imbalance_mw(self) -> float:

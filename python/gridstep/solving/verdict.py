@@ -7,11 +7,9 @@ from dataclasses import replace
 
 from gridstep.controls.rows import ControlRow
 from gridstep.errors import Fault, InputError
-from gridstep.grid.convert import LOSSES_READING
 from gridstep.grid.internals import Net
 from gridstep.grid.state import State
 from gridstep.methods.options import Options
-from gridstep.model.network import Network
 from gridstep.result import Result, Status, TableData
 from gridstep.solving import tables
 from gridstep.solving.causes import find_causes
@@ -31,7 +29,7 @@ def _costs_to_compare(optimiser: Optimiser, run: Run) -> tuple[float | None, flo
     """The relaxed, the two-step and the unexplored cost."""
     problem, outcome = run.problem, run.outcome
     if outcome is None:
-        return (None, None, None) if run.error else (0.0, 0.0, None)
+        return (None, None, None) if run.error or run.is_given else (0.0, 0.0, None)
     best, relaxed, rounded = map(problem.cost, (outcome.best, outcome.relaxed, outcome.rounded))
     # Rounding has met only the outages in the problem, and may break at others.
     rounding_holds = outcome.rounded.feasible and (
@@ -44,8 +42,8 @@ def _costs_to_compare(optimiser: Optimiser, run: Run) -> tuple[float | None, flo
     return relaxed if run.relaxation_feasible else None, rounded if rounding_holds else None, unexplored
 
 
-def _losses_mw(network: Network, flows: Flows) -> float | None:
-    losses_mw = float(flows.quantities[network.blocks.readings][LOSSES_READING]) * network.base_mva
+def _losses_mw(optimiser: Optimiser, flows: Flows) -> float | None:
+    losses_mw = float(optimiser.losses_mw(flows.quantities))
     return None if math.isnan(losses_mw) else losses_mw
 
 
@@ -107,7 +105,7 @@ def verdict(
     options: Options,
     started: float,
     *,
-    check: bool,
+    check: Check,
     net: Net = None,
     remedies: bool = True,
     notes: Sequence[str] = (),
@@ -138,6 +136,8 @@ def verdict(
         status, message = "solved", "The set points lower the cost, and keep every limit."
     elif not optimiser.clear(run.before):
         status, message = "solved", "The set points clear the grid."
+    elif run.is_given and (after.setting != run.before.setting).any():
+        status, message = "solved", "The set points follow from the plan, and keep every limit."
     else:
         status, message = "uncongested", "Every limit holds already."
 
@@ -148,7 +148,7 @@ def verdict(
     if status == "solved" and after.cures:
         message = with_curative_moves(run, message)
 
-    causes = find_causes(optimiser, run) if run.outcome else {}
+    causes = find_causes(optimiser, run) if run.outcome or run.is_given else {}
     outages = outage_columns(optimiser, run, causes)
     playbook, changes_after = playbook_of(optimiser, run, columns)
     data: dict[str, TableData] = {
@@ -171,7 +171,7 @@ def verdict(
         known = None if status == "infeasible" else float(variables.cost(after.setting))
         proven, remarks = lower_bound(run.problem.formulation, known, options.gap, run.problem.deadline)
         notes += [*remarks, *[_BOUND_OF_ONE_STAGE] * bool(run.cured)]
-    losses_before_mw, losses_mw = (_losses_mw(model.network, flows) for flows in (run.before, after))
+    losses_before_mw, losses_mw = (_losses_mw(optimiser, flows) for flows in (run.before, after))
     return Result(
         status=status,
         message=message,

@@ -1,0 +1,1 @@
+"""The method for a formulation of many time steps. `run.py` is the way in."""
