@@ -1,5 +1,6 @@
 """The search over topologies: all of them where they are few, and best-first search where they are many."""
 
+import heapq
 from dataclasses import replace
 from typing import NamedTuple, Protocol, Self
 
@@ -10,9 +11,9 @@ from gridstep.switching.descent import Descent, margin
 from gridstep.switching.space import Space
 
 _PROPOSALS = 6
-"""Neighbours that are optimised for each topology that the search goes on from."""
+"""In each round, so many of the topologies with the best estimates are relaxed."""
 _PATIENCE = 6
-"""The search ends when it has gone on from so many topologies in a row without finding a better one."""
+"""The search ends after so many rounds in a row without a better topology."""
 _FINALISTS = 12
 _KICKS_PER_LOOP = 6
 _KICKS_TIMES_BRANCHES = 40_000
@@ -66,6 +67,8 @@ class Judge(Protocol):
 
     floor: float
     """No topology costs less than this plus the price of its operations."""
+    screening_is_cheap: bool
+    """Whether screening all neighbours of a topology takes less time than its relaxation."""
 
     def optimise(self, topology: Bools) -> Trial: ...
 
@@ -82,6 +85,8 @@ class Search:
         self._space, self._judge = space, judge
         self._relaxed: dict[bytes, Trial] = {}
         self._optimised: dict[bytes, Trial] = {}
+        self._estimates: dict[bytes, float] = {}
+        self._screened: set[bytes] = set()
         self._iterated: set[bytes] = set()
         """The set points at which an iterated local search has run."""
 
@@ -131,36 +136,58 @@ class Search:
         if not space.admits(start[None])[0]:
             start = space.made_radial(self._descent(self._judge.estimate_at(start)).values)
         self._optimise(start)
-        leader, expanded, fruitless = self._relax(start), set[bytes](), 0
-        while fruitless < _PATIENCE and not self._judge.out_of_time():
-            if not (waiting := [trial for key, trial in self._relaxed.items() if key not in expanded]):
-                break
-            anchor = min(waiting, key=Trial.rank).topology
-            expanded.add(anchor.tobytes())
-            proposals, fruitless = self._proposals(anchor, thorough=fruitless == 0), fruitless + 1
-            for topology in proposals:
-                if not self._judge.out_of_time() and (trial := self._relax(topology)).beats(leader):
+        leader, fruitless = self._relax(start), 0
+        while fruitless < _PATIENCE * (2 if self._judge.screening_is_cheap else 1):
+            for anchor in self._anchors(leader, fruitless):
+                self._screen_around(anchor.topology, descend=anchor is leader)
+            waiting = (key for key in self._estimates if key not in self._relaxed)
+            proposals, fruitless = heapq.nsmallest(_PROPOSALS, waiting, self._estimates.__getitem__), fruitless + 1
+            for key in proposals:
+                if not self._judge.out_of_time() and (trial := self._relax(np.frombuffer(key, bool))).beats(leader):
                     leader, fruitless = trial, 0
-        for place, trial in enumerate(sorted(self._relaxed.values(), key=Trial.rank)[:_FINALISTS]):
-            if trial.beats(self._best) and not (place and self._judge.out_of_time()):
+        for trial in sorted(self._relaxed.values(), key=Trial.rank)[:_FINALISTS]:
+            # The leader gets its steps however late it is, or the whole search would be lost.
+            if trial.beats(self._best) and (trial is leader or not self._judge.out_of_time()):
                 self._optimise(trial.topology)
         self._take_back()
 
-    def _proposals(self, anchor: Bools, *, thorough: bool) -> list[Bools]:
-        """The neighbours with the best estimates, and where a descent on the estimates ends."""
+    def _anchors(self, leader: Trial, fruitless: int) -> list[Trial]:
+        """The topologies whose neighbours are screened next.
+
+        The best ones tend to be the leader with small changes. So every other round takes the one that has
+        least in common with it.
+        """
+        waiting = [t for key, t in self._relaxed.items() if key not in self._screened and t.cost < np.inf]
+        waiting.sort(key=lambda trial: (trial is not leader, trial.rank()))
+        if not self._screened:
+            return [leader]
+        if self._judge.screening_is_cheap:
+            return waiting
+        if fruitless % 2:
+            operated = leader.topology != self._space.graph.present
+            waiting.sort(key=lambda trial: (trial.topology == leader.topology)[operated].sum())
+        return waiting[:1]
+
+    def _screen_around(self, anchor: Bools, *, descend: bool) -> None:
+        """Estimate the neighbours and, with `descend`, where a local search on the estimates ends."""
+        self._screened.add(anchor.tobytes())
+        if self._judge.out_of_time():
+            return
         estimate = self._judge.estimate_at(anchor)
-        descent, neighbours = self._descent(estimate), self._space.neighbours(anchor)
-        values = descent.values(neighbours)
-        ranked = (neighbours[i] for i in np.argsort(values, kind="stable") if np.isfinite(values[i]))
-        near = [topology for topology in ranked if topology.tobytes() not in self._relaxed][:_PROPOSALS]
-        if not thorough:
-            return near
-        kicks, basis = 0, estimate.setting.tobytes()
-        if estimate.trusted_far and basis not in self._iterated and len(self._iterated) < _ITERATED_SEARCHES:
-            self._iterated.add(basis)
-            loops = len(self._space.loops_to_close(anchor))
-            kicks = min(_KICKS_PER_LOOP * loops, _KICKS_TIMES_BRANCHES // len(self._space.graph.ends))
-        return [descent.iterate(anchor, kicks), *near]
+        descent, found = self._descent(estimate), self._space.neighbours(anchor)
+        if descend:
+            found = np.vstack([found, descent.iterate(anchor, self._kicks(anchor, estimate))])
+        for topology, value in zip(found, descent.values(found).tolist(), strict=True):
+            if value < self._estimates.get(key := topology.tobytes(), np.inf):
+                self._estimates[key] = value
+
+    def _kicks(self, anchor: Bools, estimate: Estimate) -> int:
+        setting = estimate.setting.tobytes()
+        if not estimate.trusted_far or setting in self._iterated or len(self._iterated) >= _ITERATED_SEARCHES:
+            return 0
+        self._iterated.add(setting)
+        loops = len(self._space.loops_to_close(anchor))
+        return min(_KICKS_PER_LOOP * loops, _KICKS_TIMES_BRANCHES // len(self._space.graph.ends))
 
     def _take_back(self) -> None:
         """Steps make many topologies cost the same, so see whether fewer operations do."""

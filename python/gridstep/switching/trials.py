@@ -18,6 +18,7 @@ from gridstep.switching.search import Trial
 from gridstep.switching.space import Space
 
 _KEPT_RELAXATIONS = 32
+_FLOWS_PER_IPOPT = 500
 _DIVERGED_OUTAGE = 1e9
 """In tolerances: worse than any violation, and better than an intact grid that diverges."""
 
@@ -55,6 +56,8 @@ class Trials:
         self._grid, self._given, self._space = models.closed, models.given, space
         self._state, self._options, self._deadline = state, options, deadline
         self.floor = -np.inf if self._grid.model.dispatched else 0.0
+        # A dispatch by costs takes Ipopt, which is worth some hundreds of power flows.
+        self.screening_is_cheap = bool(self._grid.model.dispatched) and len(space.prices) <= _FLOWS_PER_IPOPT
         self.timed_out = False
         self.settings: dict[bytes, Floats] = {}
         """The best that `optimise` found for each topology."""
