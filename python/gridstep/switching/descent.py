@@ -12,6 +12,7 @@ EQUAL = 1e-6
 
 _EXCHANGES_PER_KICK = 3
 _MOVES_COMBINED = 8
+_MOVES_REPLACED = 4
 
 
 def margin(cost: float) -> float:
@@ -69,6 +70,14 @@ class Descent:
             closed = space.graph.branch_of[(better & ~topology).any(axis=0)].tolist()
             topology, changed = reached, {other for branch in closed for other in (branch, *loops[branch])}
         return topology
+
+    def replacements(self, topology: Bools, neighbours: Bools) -> list[Bools]:
+        """Where no operations are left for one more exchange: one move taken back, and another made."""
+        space, operations = self._space, self._space.operations(topology)
+        if operations + 2 <= space.max_operations:
+            return []
+        fewer = neighbours[space.operations(neighbours) < operations]
+        return [space.neighbours(other) for other in fewer[np.argsort(self.values(fewer))[:_MOVES_REPLACED]]]
 
     def _kick(self, topology: Bools, random: np.random.Generator) -> tuple[Bools, set[int]]:
         """A few random branch exchanges in loops that touch each other, and the branches of those loops."""

@@ -12,14 +12,15 @@ from gridstep.switching.space import Space
 
 _PROPOSALS = 6
 """In each round, so many of the topologies with the best estimates are relaxed."""
-_PATIENCE = 6
+_PATIENCE = 10
 """The search ends after so many rounds in a row without a better topology."""
-_FINALISTS = 12
+_FINALISTS, _TAKEN_BACK = 20, 4
+"""So many get their steps: of all relaxed topologies, and of the winner's with fewer operations."""
 _KICKS_PER_LOOP = 6
 _KICKS_TIMES_BRANCHES = 40_000
 """Keeps the kicks' work in bounds on a large grid."""
 _ITERATED_SEARCHES = 3
-_EQUAL_VIOLATION = 1e-3
+_EQUAL_VIOLATION, _ALIKE = 1e-3, 1e-4
 
 
 class Trial(NamedTuple):
@@ -137,19 +138,32 @@ class Search:
             start = space.made_radial(self._descent(self._judge.estimate_at(start)).values)
         self._optimise(start)
         leader, fruitless = self._relax(start), 0
-        while fruitless < _PATIENCE * (2 if self._judge.screening_is_cheap else 1):
+        while fruitless < _PATIENCE:
             for anchor in self._anchors(leader, fruitless):
                 self._screen_around(anchor.topology, descend=anchor is leader)
             waiting = (key for key in self._estimates if key not in self._relaxed)
-            proposals, fruitless = heapq.nsmallest(_PROPOSALS, waiting, self._estimates.__getitem__), fruitless + 1
+            proposals, fruitless = (
+                heapq.nsmallest(_PROPOSALS, waiting, self._estimates.__getitem__),
+                fruitless + 1,
+            )
             for key in proposals:
-                if not self._judge.out_of_time() and (trial := self._relax(np.frombuffer(key, bool))).beats(leader):
+                if not self._judge.out_of_time() and (trial := self._relax(np.frombuffer(key, bool))).beats(
+                    leader
+                ):
                     leader, fruitless = trial, 0
-        for trial in sorted(self._relaxed.values(), key=Trial.rank)[:_FINALISTS]:
+        for trial in self._finalists(leader):
             # The leader gets its steps however late it is, or the whole search would be lost.
             if trial.beats(self._best) and (trial is leader or not self._judge.out_of_time()):
                 self._optimise(trial.topology)
         self._take_back()
+
+    def _finalists(self, leader: Trial) -> list[Trial]:
+        """The best relaxations, and one for many that cost the same, as those tend to share their steps."""
+        finalists = [leader]
+        for trial in sorted(self._relaxed.values(), key=Trial.rank):
+            if not np.allclose(trial[1:3], finalists[-1][1:3], rtol=_ALIKE, atol=0.0):
+                finalists.append(trial)
+        return finalists[:_FINALISTS]
 
     def _anchors(self, leader: Trial, fruitless: int) -> list[Trial]:
         """The topologies whose neighbours are screened next.
@@ -176,7 +190,8 @@ class Search:
         estimate = self._judge.estimate_at(anchor)
         descent, found = self._descent(estimate), self._space.neighbours(anchor)
         if descend:
-            found = np.vstack([found, descent.iterate(anchor, self._kicks(anchor, estimate))])
+            reached = descent.iterate(anchor, self._kicks(anchor, estimate))
+            found = np.vstack([found, reached, *descent.replacements(anchor, found)])
         for topology, value in zip(found, descent.values(found).tolist(), strict=True):
             if value < self._estimates.get(key := topology.tobytes(), np.inf):
                 self._estimates[key] = value
@@ -195,8 +210,11 @@ class Search:
         while best is not self._best:
             best = self._best
             neighbours = self._space.neighbours(best.topology)
-            for topology in neighbours[self._space.operations(neighbours) < best.operations]:
-                self._challenge(topology)
+            fewer = neighbours[self._space.operations(neighbours) < best.operations]
+            relaxed = [self._relax(topology) for topology in fewer if not self._judge.out_of_time()]
+            for trial in sorted(relaxed, key=Trial.rank)[:_TAKEN_BACK]:
+                if best is self._best:
+                    self._challenge(trial.topology)
 
     def rivals(self, at_most: int) -> Bools | None:
         """If the best costs so little that only a few topologies could beat it: those, and itself."""

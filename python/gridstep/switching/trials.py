@@ -8,6 +8,7 @@ import numpy as np
 from gridstep.grid.state import State
 from gridstep.methods.options import Options
 from gridstep.methods.problem import Dispatch, Problem
+from gridstep.methods.relaxation import relax
 from gridstep.methods.response import relax_thoroughly
 from gridstep.methods.run import Outcome
 from gridstep.model.arrays import Bools, Floats
@@ -18,6 +19,8 @@ from gridstep.switching.search import Trial
 from gridstep.switching.space import Space
 
 _KEPT_RELAXATIONS = 32
+_FEW_VARIABLES = 16
+"""With more, looking for a better local optimum takes most of a relaxation's time."""
 _FLOWS_PER_IPOPT = 500
 _DIVERGED_OUTAGE = 1e9
 """In tolerances: worse than any violation, and better than an intact grid that diverges."""
@@ -38,7 +41,10 @@ def trial_of(space: Space, topology: Bools, optimiser: Optimiser, run: Run) -> T
 
 
 def _relaxation_alone(problem: Problem, options: Options, start: Dispatch) -> Outcome:
-    relaxed = relax_thoroughly(problem, start)
+    if len(start.setting) <= _FEW_VARIABLES:
+        relaxed = relax_thoroughly(problem, start)
+    else:
+        relaxed = relax(problem, problem.variables.candidates, start)
     return Outcome(relaxed, relaxed, relaxed)
 
 
