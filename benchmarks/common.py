@@ -13,7 +13,7 @@ import pandas as pd
 
 import gridstep
 from gridstep.controls.template import select_controls
-from gridstep.grid.load import load_profiles
+from gridstep.grid.profiles import profiles_of
 from gridstep.grid.state import read_state
 from gridstep.solver import build_optimiser
 
@@ -31,7 +31,7 @@ def wind(net: Any, steps: str = "0/30/60/100") -> pd.DataFrame:
 
 def congested_steps(count: int, seed: int = 0) -> list[int]:
     """A seeded draw from the congested steps of the urban grid's year that can be cleared without steps."""
-    net, profiles = urban(0), load_profiles(URBAN, storage=False)
+    net, profiles = urban(0), profiles_of(gridstep.load_grid(URBAN, storage=False))
     continuous = wind(net, "continuous")
     optimiser, solver = build_optimiser(net, continuous), gridstep.Solver(net, continuous)
     drawn = np.random.default_rng(seed).choice(len(profiles), 20 * count, replace=False)

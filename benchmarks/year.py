@@ -15,7 +15,7 @@ import psutil
 
 import gridstep
 from benchmarks.common import URBAN, markdown
-from gridstep.grid.load import load_profiles
+from gridstep.grid.profiles import profiles_of
 
 METHODS = ("two-step", "deflation", "auto")
 WORKERS = 2
@@ -33,7 +33,10 @@ class Run(NamedTuple):
 
 def runpp_loop(steps: range) -> float:
     """Seconds for all the steps, scaled up from a sample. Loading and compiling are left out."""
-    net, profiles = gridstep.load_grid(URBAN, time_step=0, storage=False), load_profiles(URBAN, storage=False)
+    net, profiles = (
+        gridstep.load_grid(URBAN, time_step=0, storage=False),
+        profiles_of(gridstep.load_grid(URBAN, storage=False)),
+    )
     rows = np.linspace(steps[0], steps[-1], RUNPP_SAMPLE).round().astype(int)
     values = {key: columns for key, columns in profiles.absolute(rows).items() if columns.size}
     pp.runpp(net)
@@ -97,7 +100,7 @@ def memory_table(runs: dict[str, Run]) -> str:
 
 
 def run() -> str:
-    steps = range(len(load_profiles(URBAN, storage=False)))
+    steps = range(len(profiles_of(gridstep.load_grid(URBAN, storage=False))))
     runpp_s = runpp_loop(steps)
     with tempfile.TemporaryDirectory() as scratch:
         # Fills numba's cache, as any earlier use of gridstep would have.

@@ -14,7 +14,7 @@ import simbench
 
 from gridstep import InputError, load_grid
 from gridstep.grid.cache import cache_file, read_cached, write_cached
-from gridstep.grid.load import load_profiles
+from gridstep.grid.profiles import profiles_of
 
 CODE = "1-LV-rural1--2-sw"
 
@@ -49,7 +49,7 @@ def test_time_steps_are_simbench_s(original, builds):
         assert "profiles" not in net
         for (element, column), values in expected.items():
             np.testing.assert_array_equal(net[element][column], values.loc[step])
-    profiles = load_profiles(CODE)
+    profiles = profiles_of(load_grid(CODE))
     assert (len(profiles), profiles.times[-1]) == (35136, "31.12.2016 23:45")
     for key, values in profiles.absolute(slice(1000, 3000)).items():
         np.testing.assert_array_equal(values, expected[key].iloc[1000:3000])

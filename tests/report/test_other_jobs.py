@@ -110,3 +110,14 @@ def test_a_series_against_an_exchange_limit(show, tmp_path):
     page = show(series_of(net, wind(net, None), tmp_path / "day"))
     assert "is the active power of ext_grid 0" in page.text(".answer")
     assert [(row["What"], row["Limit"]) for row in page.rows("#binding")] == [("Active power", -9)]
+
+
+def test_a_series_with_raising_and_losses(show, tmp_path):
+    job = JOBS["balanced_in_steps"](0)
+    series = series_of(job.net, job.controls, tmp_path / "day", balanced=True, loss_price=0.5)
+    page, steps = show(series), [series.solve_step(step) for step in (0, 1)]
+    losses = [losses_of(applied(series.net(number), step)) for number, step in enumerate(steps)]
+    assert page.figures["Raised"] == pytest.approx(series.curtailed_mwh, abs=0.005)
+    assert sum(row["Raised, MWh"] for row in page.rows("#raised")) == pytest.approx(series.curtailed_mwh)
+    assert page.figures["Losses"] == pytest.approx(sum(losses) / 2, abs=0.001)
+    assert page.figures["Cost"] == pytest.approx(sum(step.cost for step in steps) / 2, abs=0.05)

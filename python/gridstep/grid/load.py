@@ -10,7 +10,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from gridstep.errors import InputError
-from gridstep.grid.profiles import Profiles, profiles_of
+from gridstep.grid.profiles import profiles_of
 from gridstep.grid.readers import GRID_SUFFIXES, read_grid
 from gridstep.grid.simbench import simbench_net
 from gridstep.progress import doing
@@ -40,11 +40,6 @@ def load_grid(source: GridSource, time_step: int | None = None, storage: bool = 
     if time_step is not None:
         _apply_time_step(net, time_step)
     return net
-
-
-def load_profiles(source: GridSource, storage: bool = True) -> Profiles:
-    """The profiles of the grid that `load_grid` returns for the same arguments."""
-    return profiles_of(load_grid(source, storage=storage))
 
 
 def _is_path(source: object) -> bool:

@@ -12,9 +12,9 @@ from gridstep.series.result import SeriesResult
 _DEVICE = ["element", "index", "name"]
 
 
-def _with_energy(table: pd.DataFrame, steps: pd.DataFrame) -> pd.DataFrame:
+def _with_energy(table: pd.DataFrame, steps: pd.DataFrame, power: str = "curtailed_mw") -> pd.DataFrame:
     hours = table["step"].map(steps.set_index("step")["hours"])
-    return table.assign(hours=hours, mwh=table["curtailed_mw"] * hours, name=table["name"].fillna(""))
+    return table.assign(hours=hours, mwh=table[power] * hours, name=table["name"].fillna(""))
 
 
 def _records(table: pd.DataFrame, *largest_first: str) -> list[dict[str, Any]]:
@@ -34,10 +34,7 @@ def by_unit(result: SeriesResult, clock: Clock) -> list[dict[str, Any]]:
 
 def raised_by_unit(result: SeriesResult) -> list[dict[str, Any]]:
     """The units that rose for a `price_up`: `mwh` and `hours`."""
-    controls = result.controls
-    table = result.setpoints.merge(controls.loc[controls["price_up"].notna(), ["element", "index"]])
-    raised_mw = (table["p_mw"] - table["p_before_mw"]).abs() - table["curtailed_mw"]
-    table = _with_energy(table.assign(curtailed_mw=raised_mw)[raised_mw > 1e-9], result.steps)
+    table = _with_energy(result.setpoints[result.setpoints["raised_mw"] > 0], result.steps, "raised_mw")
     return _records(table.groupby(_DEVICE)[["mwh", "hours"]].sum(), "mwh")
 
 

@@ -117,7 +117,7 @@ def find_retrofits(
 
     energy = setpoints["curtailed_mw"] * setpoints["step"].map(steps.set_index("step")["hours"])
     curtailed_mwh = energy.groupby([setpoints["element"], setpoints["index"]]).sum()
-    rows = []
+    rows: list[tuple[object, ...]] = []
     with doing("Making the retrofit list") as activity:
         for unit in units:
             row, activity.detail = setup.controls[unit], f"{len(rows):,} of {len(units):,} units"
