@@ -85,7 +85,7 @@ def test_a_temporary_limit_on_voltage():
 
 @pytest.mark.parametrize("engine", ENGINES)
 def test_taps_and_shunts_move_after_the_outage(engine):
-    net = ring(max_vm_pu=1.042, max_i_ka=0.6)
+    net = ring(max_vm_pu=1.047, max_i_ka=0.6)
     net.trafo[["tap_min", "tap_max"]] = 0, 2
     pp.create_shunt(net, 3, 1.5, step=0, max_step=1)
     prices = {("trafo", 0): 0.3, ("shunt", 0): 0.2}

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import typer
 
 from gridstep.cli.options import check_output
+from gridstep.errors import InputError
 
 if TYPE_CHECKING:
     from gridstep.result import Result
@@ -25,10 +26,16 @@ class Delivery:
     out: Path | None
     report: Path | None
     verbose: bool
+    contingencies: str | None = None
+    playbook: Path | None = None
 
     def __post_init__(self) -> None:
-        check_output(self.out, ".csv", ".xlsx", inputs=(self.grid, self.controls))
-        check_output(self.report, ".html", ".htm", inputs=(self.grid, self.controls))
+        inputs = self.grid, self.controls, self.contingencies
+        check_output(self.out, ".csv", ".xlsx", inputs=inputs)
+        check_output(self.playbook, ".csv", ".xlsx", inputs=inputs)
+        check_output(self.report, ".html", ".htm", inputs=inputs)
+        if self.out and self.playbook and self.out.resolve() == self.playbook.resolve():
+            raise InputError("--out and --playbook name the same file")
         if self.verbose:
             logger = logging.getLogger("gridstep")
             logger.addHandler(logging.StreamHandler())
@@ -42,10 +49,11 @@ class Delivery:
             from gridstep.cli.summary import print_summary
 
             print_summary(result, self.grid + when)
-        if self.out:
-            from gridstep.tables.writer import write_table
+        for path, table in ((self.out, result.setpoints), (self.playbook, result.playbook)):
+            if path:
+                from gridstep.tables.writer import write_table
 
-            write_table(result.setpoints, self.out)
+                write_table(table, path)
         if self.report:
             from gridstep.report import write_report
 

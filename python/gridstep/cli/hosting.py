@@ -65,6 +65,9 @@ def command(
     outage_max_loading: o.OutageLoading = None,
     outage_min_vm: o.OutageMinVm = None,
     outage_max_vm: o.OutageMaxVm = None,
+    temporary_loading: o.TemporaryLoading = None,
+    temporary_min_vm: o.TemporaryMinVm = None,
+    temporary_max_vm: o.TemporaryMaxVm = None,
     as_json: o.Json = False,
     out: Annotated[
         Path | None, typer.Option("--out", help="Write the table to CSV or xlsx.", rich_help_panel="Output")
@@ -72,9 +75,12 @@ def command(
     report: o.Report = None,
 ) -> None:
     """Find how much more generation or load each bus can take."""
-    o.check_output(out, ".csv", ".xlsx", inputs=(grid, controls, profiles, shape))
+    o.check_output(out, ".csv", ".xlsx", inputs=(grid, controls, profiles, shape, contingencies))
     o.check_output(report, ".html", ".htm", inputs=(grid, controls))
-    arguments = o.security_arguments(contingencies, outage_max_loading, outage_min_vm, outage_max_vm)
+    temporary = temporary_loading, temporary_min_vm, temporary_max_vm
+    arguments = o.security_arguments(
+        contingencies, outage_max_loading, outage_min_vm, outage_max_vm, *temporary
+    )
     arguments |= {"buses": _buses(buses), "kind": kind, "cos_phi": cos_phi, "engine": engine}
     arguments |= {"profiles": profiles, "time_steps": time_step_rows(time_steps), "shape": shape}
     arguments |= {"max_curtailed_percent": max_curtailed_percent, "apparent_power": apparent_power}

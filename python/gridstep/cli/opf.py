@@ -27,14 +27,22 @@ def command(
     outage_max_loading: o.OutageLoading = None,
     outage_min_vm: o.OutageMinVm = None,
     outage_max_vm: o.OutageMaxVm = None,
+    temporary_loading: o.TemporaryLoading = None,
+    temporary_min_vm: o.TemporaryMinVm = None,
+    temporary_max_vm: o.TemporaryMaxVm = None,
+    curative: o.Curative = False,
     as_json: o.Json = False,
     out: o.Out = None,
+    playbook: o.Playbook = None,
     report: o.Report = None,
     verbose: o.Verbose = False,
 ) -> None:
     """Dispatch the generators at the least cost, and confirm the dispatch with a power flow."""
-    delivery = Delivery(grid, time_step, controls, as_json, out, report, verbose)
-    arguments = o.security_arguments(contingencies, outage_max_loading, outage_min_vm, outage_max_vm)
+    delivery = Delivery(grid, time_step, controls, as_json, out, report, verbose, contingencies, playbook)
+    temporary = temporary_loading, temporary_min_vm, temporary_max_vm
+    arguments = o.security_arguments(
+        contingencies, outage_max_loading, outage_min_vm, outage_max_vm, *temporary
+    )
     arguments |= {"method": method, "time_limit": time_limit, "gap": gap}
     arguments |= {"apparent_power": apparent_power, "loss_price": loss_price}
     arguments |= {"radial": radial, "max_switchings": max_switchings}
@@ -43,8 +51,16 @@ def command(
     from gridstep.solver import minimize_cost
 
     net = load_grid(grid, time_step, storage=not no_storage)
-    if controls or wind or sgens or steps or taps or shunts or switches:
+    if controls or wind or sgens or steps or taps or shunts or switches or curative:
         arguments["controls"] = o.chosen_controls(
-            net, controls, wind=wind, sgens=sgens, steps=steps, taps=taps, shunts=shunts, switches=switches
+            net,
+            controls,
+            wind=wind,
+            sgens=sgens,
+            steps=steps,
+            taps=taps,
+            shunts=shunts,
+            switches=switches,
+            curative=curative,
         )
     delivery.hand_over(minimize_cost(net, engine, **arguments), net)

@@ -1,5 +1,6 @@
 """The options that several commands share, and what turns them into arguments."""
 
+import os
 import re
 from pathlib import Path
 from typing import Annotated, Any
@@ -78,13 +79,34 @@ Sharing = Annotated[
 
 Contingencies = Annotated[
     str | None,
-    _option("--contingencies", panel="N-1", help="'lines', 'branches', or a list such as line:3,trafo:0."),
+    _option(
+        "--contingencies",
+        panel="N-1",
+        help="'lines', 'branches', a list such as line:3,gen:0,line:1+line:2, or a CSV or xlsx table.",
+    ),
 ]
 OutageLoading = Annotated[
     float | None, _option("--outage-max-loading", panel="N-1", help="Percent allowed after an outage.")
 ]
 OutageMinVm = Annotated[float | None, _option("--outage-min-vm", panel="N-1", help="In pu, after an outage.")]
 OutageMaxVm = Annotated[float | None, _option("--outage-max-vm", panel="N-1", help="In pu, after an outage.")]
+TemporaryLoading = Annotated[
+    float | None,
+    _option("--temporary-loading", panel="N-1", help="Percent allowed until the curative moves."),
+]
+TemporaryMinVm = Annotated[
+    float | None, _option("--temporary-min-vm", panel="N-1", help="In pu, until the curative moves.")
+]
+TemporaryMaxVm = Annotated[
+    float | None, _option("--temporary-max-vm", panel="N-1", help="In pu, until the curative moves.")
+]
+Curative = Annotated[
+    bool,
+    _option("--curative", panel="N-1", help="The selected units, taps and shunts may move after an outage."),
+]
+Playbook = Annotated[
+    Path | None, _option("--playbook", panel="Output", help="Write the curative moves to CSV or xlsx.")
+]
 
 Json = Annotated[bool, _option("--json", panel="Output", help="Print one JSON object and nothing else.")]
 Out = Annotated[Path | None, _option("--out", panel="Output", help="Write the set points to CSV or xlsx.")]
@@ -102,13 +124,15 @@ def chosen_controls(
     taps: bool,
     shunts: bool,
     switches: bool = False,
+    curative: bool = False,
 ) -> Any:
     """The controls file or else the selection, which is all wind farms if nothing is selected."""
+    from gridstep.controls.rows import SWITCHES
     from gridstep.controls.template import select_controls
 
     selected = wind or sgens or taps or shunts or switches
     if file is None:
-        return select_controls(
+        table = select_controls(
             net,
             wind=wind or not selected,
             sgens=sgens,
@@ -117,6 +141,11 @@ def chosen_controls(
             shunts=shunts,
             switches=switches,
         )
+        return table.assign(curative=~table["element"].isin(SWITCHES)) if curative else table
+    if curative:
+        raise InputError(
+            "--curative cannot be combined with --controls: write yes in the table's curative column"
+        )
     if selected or steps is not None:
         raise InputError(
             "--controls cannot be combined with --wind, --sgens, --steps, --taps, --shunts or --switches"
@@ -124,24 +153,29 @@ def chosen_controls(
     return file
 
 
-def security_arguments(
-    contingencies: str | None, max_loading: float | None, min_vm: float | None, max_vm: float | None
-) -> dict[str, Any]:
-    """`contingencies` and `outage_limits`, as `Solver` takes them."""
-    given = {"max_loading_percent": max_loading, "min_vm_pu": min_vm, "max_vm_pu": max_vm}
-    limits = {name: value for name, value in given.items() if value is not None}
-    if contingencies is None or contingencies in ("lines", "branches"):
-        return {"contingencies": contingencies, "outage_limits": limits or None}
-    items = [item.strip() for item in contingencies.split(",")]
-    matches = [re.fullmatch(r"(\w+)\s*[: ]\s*(\d+)", item) for item in items]
-    if not all(matches):
-        raise InputError(
-            Fault(f"{item!r} is not 'lines', 'branches' or like line:3", field="--contingencies")
-            for item, match in zip(items, matches, strict=True)
-            if not match
-        )
-    listed = [(match[1].lower(), int(match[2])) for match in matches if match]
-    return {"contingencies": listed, "outage_limits": limits or None}
+def _contingency_list(text: str) -> str | list[list[tuple[str, int]]]:
+    """The name of a set or of a file as it is, or else the outages, each as a list of its elements."""
+    items = [[part.strip() for part in item.split("+")] for item in text.split(",")]
+    matches = {part: re.fullmatch(r"(\w+)\s*[: ]\s*(\d+)", part) for item in items for part in item}
+    elements = {part: (match[1].lower(), int(match[2])) for part, match in matches.items() if match}
+    if len(elements) == len(matches):
+        return [[elements[part] for part in item] for item in items]
+    if text in ("lines", "branches") or Path(text).suffix[1:].isalpha() or os.path.exists(text):
+        return text
+    raise InputError(
+        Fault(f"{part!r} is not 'lines', 'branches', a file or like line:3", field="--contingencies")
+        for part in matches
+        if part not in elements
+    )
+
+
+def security_arguments(contingencies: str | None, *limits: float | None) -> dict[str, Any]:
+    """`contingencies` and `outage_limits`, as `Solver` takes them. `limits` are in the options' order."""
+    keys = ("max_loading_percent", "min_vm_pu", "max_vm_pu")
+    temporary = ("temporary_loading_percent", "temporary_min_vm_pu", "temporary_max_vm_pu")
+    given = {key: value for key, value in zip(keys + temporary, limits, strict=True) if value is not None}
+    wanted = None if contingencies is None else _contingency_list(contingencies)
+    return {"contingencies": wanted, "outage_limits": given or None}
 
 
 def check_output(path: Path | None, *suffixes: str, inputs: tuple[object, ...] = ()) -> None:

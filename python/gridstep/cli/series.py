@@ -141,6 +141,10 @@ def command(
     outage_max_loading: o.OutageLoading = None,
     outage_min_vm: o.OutageMinVm = None,
     outage_max_vm: o.OutageMaxVm = None,
+    temporary_loading: o.TemporaryLoading = None,
+    temporary_min_vm: o.TemporaryMinVm = None,
+    temporary_max_vm: o.TemporaryMaxVm = None,
+    curative: o.Curative = False,
     as_json: o.Json = False,
     setpoints: Setpoints = None,
     commands: Commands = None,
@@ -158,9 +162,10 @@ def command(
         if path and path.parent.resolve() == out.resolve() and not out.exists():
             o.check_output(Path(path.name), ".csv", ".xlsx")  # its folder is about to be made
         else:
-            o.check_output(path, ".csv", ".xlsx", inputs=(grid, controls, profiles))
+            o.check_output(path, ".csv", ".xlsx", inputs=(grid, controls, profiles, contingencies))
+    temporary = temporary_loading, temporary_min_vm, temporary_max_vm
     arguments: dict[str, Any] = {
-        **o.security_arguments(contingencies, outage_max_loading, outage_min_vm, outage_max_vm),
+        **o.security_arguments(contingencies, outage_max_loading, outage_min_vm, outage_max_vm, *temporary),
         **{"profiles": profiles, "time_steps": time_step_rows(time_steps), "step_minutes": step_minutes},
         **{"method": method, "engine": engine, "check": check, "apparent_power": apparent_power},
         **{"time_limit": time_limit, "rounding": rounding, "score": score, "gap": gap},
@@ -177,7 +182,7 @@ def command(
 
         net = load_grid(grid, storage=not no_storage)
         table = o.chosen_controls(
-            net, controls, wind=wind, sgens=sgens, steps=steps, taps=taps, shunts=shunts
+            net, controls, wind=wind, sgens=sgens, steps=steps, taps=taps, shunts=shunts, curative=curative
         )
         series = solve_series(net, table, out, title=Path(grid).name, **arguments)
         print(

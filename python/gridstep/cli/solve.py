@@ -40,14 +40,22 @@ def command(
     outage_max_loading: o.OutageLoading = None,
     outage_min_vm: o.OutageMinVm = None,
     outage_max_vm: o.OutageMaxVm = None,
+    temporary_loading: o.TemporaryLoading = None,
+    temporary_min_vm: o.TemporaryMinVm = None,
+    temporary_max_vm: o.TemporaryMaxVm = None,
+    curative: o.Curative = False,
     as_json: o.Json = False,
     out: o.Out = None,
+    playbook: o.Playbook = None,
     report: o.Report = None,
     verbose: o.Verbose = False,
 ) -> None:
     """Find the cheapest set points that clear a grid, and confirm them with a power flow."""
-    delivery = Delivery(grid, time_step, controls, as_json, out, report, verbose)
-    arguments = o.security_arguments(contingencies, outage_max_loading, outage_min_vm, outage_max_vm)
+    delivery = Delivery(grid, time_step, controls, as_json, out, report, verbose, contingencies, playbook)
+    temporary = temporary_loading, temporary_min_vm, temporary_max_vm
+    arguments = o.security_arguments(
+        contingencies, outage_max_loading, outage_min_vm, outage_max_vm, *temporary
+    )
     arguments |= {"time_limit": time_limit, "rounding": rounding, "score": score, "gap": gap}
     arguments |= {"relaxation": relaxation, "lower_bound": lower_bound, "sharing": sharing}
     arguments |= {"apparent_power": apparent_power, "balanced": balanced, "loss_price": loss_price}
@@ -58,6 +66,14 @@ def command(
 
     net = load_grid(grid, time_step, storage=not no_storage)
     table = o.chosen_controls(
-        net, controls, wind=wind, sgens=sgens, steps=steps, taps=taps, shunts=shunts, switches=switches
+        net,
+        controls,
+        wind=wind,
+        sgens=sgens,
+        steps=steps,
+        taps=taps,
+        shunts=shunts,
+        switches=switches,
+        curative=curative,
     )
     delivery.hand_over(solve(net, table, method, engine, **arguments), net)

@@ -20,8 +20,14 @@ _SIDES = (("max", "high", 1), ("min", "low", -1))
 _COLOURS = {"solved": "green", "uncongested": "green", "infeasible": "red", "failed": "red"}
 
 
+def _printable(text: str | None) -> str:
+    return "".join(letter if letter.isprintable() else " " for letter in text or "")
+
+
 def _who(row: dict[str, Any]) -> str:
-    name = "".join(letter if letter.isprintable() else " " for letter in row["name"]) if row["name"] else ""
+    name = _printable(row["name"])
+    if row["element"] == "group":
+        return name
     return f"{row['element']} {row['index']}" + (f" ({name})" if name else "")
 
 
@@ -53,22 +59,35 @@ def _limit_section(console: Console, title: str, table: pd.DataFrame) -> None:
     _section(console, title, ("element", "value", "limit", "after outage of"), rows, len(table) - _ROWS_SHOWN)
 
 
+def _move(row: dict[str, Any]) -> list[str]:
+    """The step, and the changes in active power, reactive power and position, or empty cells."""
+    changes = [
+        f"{row[before]:{form}} -> {row[after]:{form}}{unit}" if abs(row[after] - row[before]) > 1e-9 else ""
+        for before, after, form, unit in (
+            ("p_before_mw", "p_mw", ".3f", " MW"),
+            ("q_before_mvar", "q_mvar", ".3f", " Mvar"),
+            ("position_before", "position", "g", ""),
+        )
+    ]
+    return [
+        f"{row['step_percent']:g} %" if changes[0] and not np.isnan(row["step_percent"]) else "",
+        *changes,
+    ]
+
+
+def _playbook_section(console: Console, playbook: pd.DataFrame) -> None:
+    shown = playbook.head(_UNITS_SHOWN).to_dict("records")
+    rows = ((_printable(row["outage"]), _who(row), *_move(row)) for row in shown)
+    headers = ("if this trips", "move", "step", "active", "reactive", "position")
+    _section(console, "Playbook: the curative moves", headers, rows, len(playbook) - len(shown))
+
+
 def _setpoint_section(console: Console, setpoints: pd.DataFrame) -> None:
-    rows = []
-    for row in setpoints.to_dict("records"):
-        changes = [
-            f"{row[before]:{form}} -> {row[after]:{form}}{unit}"
-            if abs(row[after] - row[before]) > 1e-9
-            else ""
-            for before, after, form, unit in (
-                ("p_before_mw", "p_mw", ".3f", " MW"),
-                ("q_before_mvar", "q_mvar", ".3f", " Mvar"),
-                ("position_before", "position", "g", ""),
-            )
-        ]
-        if any(changes):
-            step = f"{row['step_percent']:g} %" if changes[0] and not np.isnan(row["step_percent"]) else ""
-            rows.append((_who(row), step, *changes, row["because_of"] or ""))
+    rows = [
+        (_who(row), *move, row["because_of"] or "")
+        for row in setpoints.to_dict("records")
+        if any(move := _move(row))
+    ]
     title = f"Set points: {len(rows)} of {len(setpoints)} controls move"
     _section(console, title, ("control", "step", "active", "reactive", "position", "because of"), rows)
 
@@ -190,6 +209,7 @@ def print_summary(result: Result, title: str) -> None:
     _limit_section(console, "Still violated", result.violations)
     _remedy_section(console, result.remedies)
     _outage_section(console, result.outages)
+    _playbook_section(console, result.playbook)
 
     console.print(
         Text.assemble("\n", (result.status, f"bold {_COLOURS[result.status]}"), f": {result.message}")

@@ -47,6 +47,8 @@ class CurtailmentCase:
             )
         if held := [row.label for row in rows if row.element not in UNITS]:
             notes.append(f"Taps and shunts stay where they are: {', '.join(held)}.")
+        if any(row.curative for row in rows):
+            notes.append("The file holds the intact grid alone, so it cannot state curative moves.")
         grid = plain_grid(model, formulation)
         self.data = with_generators(
             grid, [self._generator(unit) for unit in self._live], "curtailment", notes

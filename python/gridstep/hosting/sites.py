@@ -21,6 +21,7 @@ from gridstep.result import Result
 from gridstep.solver import CheckedRows, build_optimiser
 from gridstep.solving.check import Check, net_in
 from gridstep.solving.copies import measure_all
+from gridstep.solving.outage_limits import TEMPORARY
 from gridstep.solving.tables import Row, broken_rows
 from gridstep.solving.verdict import solve_state
 
@@ -58,7 +59,8 @@ def _held_back_by(result: Result, control: int) -> Row | None:
     reason = f"{result.setpoints.at[control, 'because_of']} "
     for element, index, quantity, _, limit, name, outage, *_ in result.binding.itertuples(index=False):
         for side, beyond in (("max", np.inf), ("min", -np.inf)):
-            if reason.startswith(f"{element} {index} {side}_{quantity} "):
+            columns = f"{side}_{quantity}", TEMPORARY.get(f"{side}_{quantity}")
+            if reason.startswith(tuple(f"{element} {index} {column} " for column in columns)):
                 return element, index, quantity, beyond, limit, name, outage
     return None
 

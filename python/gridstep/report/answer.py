@@ -1,5 +1,6 @@
 """A single solve's answer in plain words and a few figures."""
 
+import re
 from typing import NamedTuple
 
 import pandas as pd
@@ -8,6 +9,7 @@ from gridstep.report import words
 from gridstep.report.words import Row, amount, count
 from gridstep.result import Result
 
+_ONE_BRANCH = r"(line|trafo|trafo3w|impedance) -?\d+"
 _MOVES = {
     "p": ("p_before_mw", "p_mw"),
     "q": ("q_before_mvar", "q_mvar"),
@@ -74,6 +76,8 @@ def broken_count(violations: pd.DataFrame) -> int:
 
 def _trouble(violations: pd.DataFrame) -> str:
     rows = violations.drop_duplicates(_LIMIT).to_dict("records")
+    branches = all(re.fullmatch(_ONE_BRANCH, row["outage"]) for row in rows if row["outage"])
+    when = "if one branch fails" if branches else "after an outage"
     parts: list[str] = []
     for after_outage in (False, True):
         found = [breach(row) for row in rows if bool(row["outage"]) == after_outage]
@@ -86,7 +90,7 @@ def _trouble(violations: pd.DataFrame) -> str:
             ]
         )
         if text:
-            parts.append(f"{text} if one branch fails" if after_outage else text)
+            parts.append(f"{text} {when}" if after_outage else text)
     worst = rows[0]
     value, limit = (words.reading(worst[column], worst["quantity"]) for column in ("value", "limit"))
     lead = (
@@ -218,7 +222,7 @@ def _dispatch_answer(result: Result, measures: str, figures: list[Figure]) -> An
     if result.status != "solved":
         badge = "Failed" if result.status == "failed" else "Not cleared"
         return Answer("bad", badge, "No dispatch was found that keeps every limit.", [result.message], [])
-    outages = "It does so after each outage studied too." if len(result.outages) else ""
+    outages = "It does so after each outage studied too." * (len(result.outages) and result.playbook.empty)
     sentences = [
         " ".join(filter(None, (result.message, outages, measures and f"It includes {measures}."))),
         " ".join(_comparison(result)),
@@ -226,6 +230,17 @@ def _dispatch_answer(result: Result, measures: str, figures: list[Figure]) -> An
     ]
     return Answer(
         "good", "Solved", f"The cheapest dispatch found costs {amount(result.cost)}.", sentences, figures
+    )
+
+
+def _curative(result: Result) -> str:
+    if result.playbook.empty:
+        return ""
+    most_mw = result.outages["curative_mw"].max()
+    size = f", and take up to {amount(most_mw, 'MW')}" if most_mw else ""
+    return (
+        f"After {count(result.playbook['outage'].nunique(), 'outage')}, the curative moves of the playbook "
+        f"restore every limit{size}."
     )
 
 
@@ -272,6 +287,9 @@ def answer(result: Result) -> Answer:
     if result.status == "solved":
         headline = f"The grid is cleared by {measures}." if measures else "The grid is cleared."
         sentences = [f"{before} With the set points below, every limit holds.", _balance(result)]
+        if curative := _curative(result):
+            headline = headline if measures else "Nothing has to move unless an outage comes."
+            sentences[0] = f"{before} {curative}"
         return Answer(
             "good", "Solved", headline, [*sentences, " ".join(_comparison(result)), supply], figures
         )

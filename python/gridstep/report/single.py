@@ -10,6 +10,7 @@ import pandas as pd
 from gridstep.report import words
 from gridstep.report.answer import answer, breach, broken_count, cost_unit, moved_controls, moves
 from gridstep.report.drawing import Bubble, Drawing, Mark, draw
+from gridstep.report.playbook import playbook_rows
 from gridstep.report.profile import Profile, voltage_profile
 from gridstep.report.topology import Key, Topology
 from gridstep.report.words import Row, known, reading
@@ -114,12 +115,15 @@ def _reason(because_of: object, names: dict[str, str]) -> str:
     """`bus 3 max_vm_pu without line 2`, under the user's names."""
     if not isinstance(because_of, str):
         return ""
-    if not (match := re.fullmatch(r"(\w+ -?\d+) (min|max)_(\w+)(?: without (.+))?", because_of)):
+    if not (
+        match := re.fullmatch(r"(\w+ -?\d+) (temporary_)?(?:(min|max)_)?(\w+)(?: without (.+))?", because_of)
+    ):
         return _AIMS.get(because_of, because_of)
-    element, side, quantity, outage = match.groups()
+    element, temporary, side, quantity, outage = match.groups()
     text = words.measured(quantity, names.get(element, element))
     text = f"L{text[1:]}" if quantity == "loading_percent" else f"{'High' if side == 'max' else 'Low'} {text}"
-    return f"{text} if {names.get(outage, outage)} fails" if outage else text
+    text += f" if {names.get(outage, outage)} fails" if outage else ""
+    return text + ", until the curative moves" * bool(temporary)
 
 
 def _costs(result: Result) -> list[tuple[str, float]]:
@@ -206,5 +210,6 @@ def page_view(result: Result, topology: Topology | None) -> dict[str, Any]:
         "costs": _costs(result),
         "loadings": _loadings(result.limits),
         "other_limits": _other_limits(result.limits),
+        "playbook": playbook_rows(result),
         "outages": _notable_outages(result.outages),
     }
