@@ -8,7 +8,7 @@ import pandapower as pp
 import pandas as pd
 import pytest
 
-from grids import brute_force, feeder
+from grids import add_line, brute_force, feeder
 from gridstep.cli import main
 
 
@@ -81,6 +81,23 @@ def test_outages_are_listed_with_the_power_they_cut_off(gridstep):
     assert all(part in out for part in ("1 of 1 secure", "0.400 MW", "4.000 MW"))
 
 
+def test_the_playbook_for_a_table_of_outages(gridstep, tmp_path):
+    net = feeder((8.0, 6.0), max_vm_pu=1.1, max_i_ka=0.3)
+    for _ in range(2):
+        add_line(net, 1, 3, km=5.0, max_i_ka=0.3)
+    pp.to_json(net, "ring.json")
+    (tmp_path / "n-1.csv").write_text("contingency,element,index\n=tower,line,2\n=tower,line,3\n,sgen,0\n")
+    common = "solve ring.json --curative --temporary-loading 150 --contingencies"
+    code, out, err = gridstep(f"{common} n-1.csv --playbook moves.xlsx")
+    assert (code, err) == (0, "")
+    assert "Playbook" in out
+    listed = json.loads(gridstep(f"{common} line:2+line:3,sgen:0 --json")[1])
+    assert (listed["cost"], listed["playbook"][0]["outage"]) == (0, "line 2 + line 3")
+    written = pd.read_excel("moves.xlsx")
+    assert written.outage.tolist() == ["=tower"]
+    assert written.p_mw[0] == pytest.approx(listed["playbook"][0]["p_mw"])
+
+
 @pytest.mark.parametrize(
     ("line", "cause"),
     [
@@ -95,6 +112,8 @@ def test_outages_are_listed_with_the_power_they_cut_off(gridstep):
         ("solve grid.json --shunts", "shunt"),
         ("solve grid.json --contingencies line3", "line:3"),
         ("solve grid.json --contingencies line:99", "line 99"),
+        ("solve grid.json --contingencies a.csv --out a.csv", "overwritten"),
+        ("solve grid.json --curative", "no contingencies are given"),
         ("solve grid.json --outage-max-vm 1.1", "contingencies"),
         ("solve grid.json --out no/folder.csv", "folder"),
         ("solve grid.json --out set.txt", ".csv"),

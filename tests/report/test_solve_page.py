@@ -141,6 +141,24 @@ def n_minus_one(prepare=lambda net: None):
     return gridstep.solve(net, wind(net), contingencies="lines"), net, prepared
 
 
+def test_the_playbook(show):
+    net = feeder((8.0, 6.0), max_vm_pu=1.1, max_i_ka=0.22)
+    add_line(net, 1, 3, km=5.0, max_i_ka=0.22)
+    outages = {"<b>tower</b>": [("line", 0), ("sgen", 1)], "cable": ("line", 2)}
+    limits = {"temporary_loading_percent": 140}
+    result = gridstep.solve(
+        net, wind(net).assign(curative="yes"), contingencies=outages, outage_limits=limits
+    )
+    page = show(result, net=net)
+    assert "the curative moves of the playbook restore every limit" in page.text(".answer")
+    assert "if cable fails, until the curative moves" in page.text("#setpoints")
+    shown = {row["If this trips"].split()[0]: row for row in page.rows("#playbook")}
+    assert shown.keys() == outages.keys()
+    for move in result.playbook.itertuples():
+        assert f"{move.name}: {move.p_before_mw:.2f} → {move.p_mw:.2f} MW" in shown[move.outage]["Do that"]
+    assert shown["cable"]["Moved, MW"] == pytest.approx(result.outages.curative_mw[1], abs=0.005)
+
+
 def test_outages(show):
     result, net, _ = n_minus_one()
     page = show(result, net=net)

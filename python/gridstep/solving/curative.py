@@ -11,6 +11,7 @@ import numpy as np
 from scipy.sparse import csr_array, vstack
 
 from gridstep.grid.state import State
+from gridstep.methods.enumeration import few_small_moves
 from gridstep.methods.options import Options
 from gridstep.methods.problem import Dispatch, Problem
 from gridstep.methods.relaxation import relax
@@ -89,10 +90,11 @@ class SecondStage:
     def cure(self, outage: int, setting: Floats) -> Cure:
         if (key := (outage, setting.tobytes())) not in self._cures:
             problem = self._problem(outage, setting)
-            best = relaxed = self._guess(problem, outage)
-            if self.least_moves or not best.feasible:
+            best = relaxed = few_small_moves(problem) if self.least_moves else self._guess(problem, outage)
+            if not best.feasible:
                 outcome = run_method(problem, self._options, Dispatch.unchecked(setting))
-                best, relaxed = problem.best(outcome.best, best), outcome.relaxed
+                best, relaxed = outcome.best, outcome.relaxed
+                best = best if best.feasible else problem.best(best, self._guess(problem, outage))
             if best.feasible:
                 self._known[outage] = best.setting
             variables, moved = problem.variables, np.abs(best.setting - setting)
@@ -111,6 +113,8 @@ class SecondStage:
 
     def curable(self, outage: int, setting: Floats, *, relaxed: bool = False) -> bool:
         """With `relaxed`, by moves without steps."""
+        if self._independent and outage in self._known:
+            return True
         problem = self._problem(outage, setting)
         if (guess := self._guess(problem, outage)).feasible:
             return True
