@@ -52,6 +52,12 @@ def test_the_last_generator_of_a_bus_lets_go_of_its_voltage(engine):
     assert result.outages.name.tolist() == ["plant", "farm 1"]
 
 
+def test_the_lower_bound_states_a_generators_outage():
+    net = held()
+    result = gridstep.solve(net, wind(net), contingencies=[("gen", 0)], lower_bound=True, gap=0.2)
+    assert 0 < result.lower_bound <= result.cost
+
+
 @pytest.mark.parametrize("costs", [False, True])
 def test_every_generator_outage_agrees_with_runpp(costs):
     """Controlled or not, on a reactive curve, at a shared bus, at the slack's bus, or out of service."""

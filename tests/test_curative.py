@@ -211,8 +211,8 @@ def test_runpp_would_notice_wrong_curative_moves(monkeypatch):
 
 def test_the_lower_bound_says_what_it_leaves_out():
     net = ring((10.0, 3.0), max_i_ka=0.22)
-    result = solve(net, wind(net).assign(curative=["no", "yes"]), lower_bound=True, time_limit=5)
-    assert result.lower_bound <= result.cost
+    result = solve(net, wind(net).assign(curative=["no", "yes"]), temporary=140, lower_bound=True, gap=0.5)
+    assert 0 < result.lower_bound <= result.cost, result.notes
     assert any("cannot state curative moves" in note for note in result.notes)
 
 
@@ -230,7 +230,7 @@ def test_a_series_gives_the_verdict_and_cost_of_single_solves(tmp_path):
     pd.testing.assert_frame_equal(
         gridstep.open_series(tmp_path / "s").solve_step(2).playbook, singles[2].playbook
     )
-    with pytest.raises(gridstep.InputError, match="sgen 0, curative: .* no contingencies"):
+    with pytest.raises(gridstep.InputError, match=r"sgen 0, curative: .* no contingencies"):
         gridstep.solve_series(net, controls, tmp_path / "other", profiles=profiles, step_minutes=15)
 
 
@@ -238,7 +238,7 @@ def test_a_solver_may_be_given_its_contingencies_with_each_call():
     net = ring()
     solver = gridstep.Solver(net, wind(net).assign(**YES))
     assert len(solver.solve(contingencies=ENDS, check=False).playbook)
-    with pytest.raises(gridstep.InputError, match="sgen 0, curative: .* no contingencies are given"):
+    with pytest.raises(gridstep.InputError, match=r"sgen 0, curative: .* no contingencies are given"):
         solver.solve()
 
 
@@ -246,7 +246,7 @@ def test_apply_refuses_an_outage_that_was_not_studied_and_writes_nothing():
     net = ring(max_i_ka=0.22)
     result, before = solve(net, wind(net).assign(**YES), temporary=140, check=False), copy.deepcopy(net)
     for outage in (("line", 1), "line 7", 3, []):
-        with pytest.raises(gridstep.InputError, match="not among the contingencies.*line 0, line 2"):
+        with pytest.raises(gridstep.InputError, match=r"not among the contingencies.*line 0, line 2"):
             result.apply(net, outage=outage)
     assert net.sgen.equals(before.sgen)
     result.apply(net, outage=["line", np.int64(2)])
@@ -297,3 +297,22 @@ def test_random_rings_equal_brute_force(seed):
     result = solve(net, controls, outages, temporary)
     if result.status != "uncongested":
         assert_optimal(net, result, devices, curative, outages, temporary, prices)
+
+
+def test_switching_beforehand_spares_what_the_temporary_limit_would_cost():
+    net = ring(max_i_ka=0.22)
+    spare = add_line(net, 1, 3, km=5.0, max_i_ka=0.15, in_service=False)
+    controls = table(wind(net).assign(**YES), ("line", spare, {"price": 0.1}))
+    result = solve(net, controls, temporary=140)
+    assert_both_stages_hold(net, result, ENDS, 140)
+    assert (result.cost, result.switching["index"].tolist()) == (pytest.approx(0.1), [spare])
+    assert len(result.playbook)
+
+
+def test_a_sharing_rule_governs_the_preventive_part():
+    net = ring(max_i_ka=0.22)
+    result = solve(net, wind(net, None).assign(**YES), temporary=140, sharing="pro-rata")
+    assert_both_stages_hold(net, result, ENDS, 140)
+    shares = result.setpoints.p_mw / net.sgen.sn_mva
+    assert shares[0] == pytest.approx(shares[1])
+    assert result.outages.temporary_loading_percent.max() == pytest.approx(140, abs=0.01)

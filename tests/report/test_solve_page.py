@@ -144,7 +144,7 @@ def n_minus_one(prepare=lambda net: None):
 def test_the_playbook(show):
     net = feeder((8.0, 6.0), max_vm_pu=1.1, max_i_ka=0.22)
     add_line(net, 1, 3, km=5.0, max_i_ka=0.22)
-    outages = {"<b>tower</b>": [("line", 0), ("sgen", 1)], "cable": ("line", 2)}
+    outages = {"<b>tower</b>": ("line", 0), "cable": ("line", 2)}
     limits = {"temporary_loading_percent": 140}
     result = gridstep.solve(
         net, wind(net).assign(curative="yes"), contingencies=outages, outage_limits=limits

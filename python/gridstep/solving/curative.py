@@ -74,10 +74,25 @@ class SecondStage:
         """Moves count from the preventive set points, within each control's whole range."""
         intact, movable = self._intact, self.movable(outage)
         old, point = intact.variables, intact.scenarios[0].point
-        ends = (np.where(movable, end, setting) for end in (old.candidates.lower, old.candidates.upper))
-        candidates = Candidates(*ends, levels=np.where(movable[:, None], old.candidates.levels, np.nan))
-        masks = (mask & movable for mask in (old.feeds_in, old.consumes, old.reactive, old.positions))
-        variables = Variables(candidates, setting, old.price, old.price_up, *masks, reactive_rest=setting)
+        lower, upper = np.where(movable, [old.candidates.lower, old.candidates.upper], setting)
+        candidates = Candidates(lower, upper, np.where(movable[:, None], old.candidates.levels, np.nan))
+        feeds_in, consumes, reactive, positions = movable & [
+            old.feeds_in,
+            old.consumes,
+            old.reactive,
+            old.positions,
+        ]
+        variables = Variables(
+            candidates,
+            setting,
+            old.price,
+            old.price_up,
+            feeds_in,
+            consumes,
+            reactive,
+            positions,
+            reactive_rest=setting,
+        )
         scenario = self._contingencies.scenario(outage, point, self._state, cured=True)
         return self._pose(Formulation(intact.wiring, variables, (scenario,), intact.couplings))
 

@@ -33,7 +33,8 @@ def _equals(problem: Problem, best: Dispatch, settings: Floats) -> Floats:
     ]
     settings = settings[np.argsort(problem.objective.of_variables(settings), kind="stable")]
     clear = [problem.limits.violation(problem.power_flows(batch)) == 0 for batch in problem.batches(settings)]
-    return settings[np.concatenate(clear)] if clear else settings
+    equals: Floats = settings[np.concatenate(clear)] if clear else settings
+    return equals
 
 
 def _descent(problem: Problem, best: Dispatch, screen: Screen) -> list[Floats]:

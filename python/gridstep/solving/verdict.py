@@ -21,7 +21,7 @@ from gridstep.solving.remedies import find_remedies
 
 _BOUND_OF_ONE_STAGE = (
     "The lower bound cannot state curative moves, so it leaves out the limits after them. "
-    "It is valid, but may be far too low."
+    "It is valid, but too low if they bind."
 )
 
 
@@ -170,7 +170,7 @@ def verdict(
 
         known = None if status == "infeasible" else float(variables.cost(after.setting))
         proven, remarks = lower_bound(run.problem.formulation, known, options.gap, run.problem.deadline)
-        notes += [*remarks, *[_BOUND_OF_ONE_STAGE] * bool(run.cured)]
+        notes += [*remarks, *[_BOUND_OF_ONE_STAGE] * optimiser.contingencies.curative]
     losses_before_mw, losses_mw = (_losses_mw(optimiser, flows) for flows in (run.before, after))
     return Result(
         status=status,
