@@ -92,6 +92,11 @@ def _setpoint_section(console: Console, setpoints: pd.DataFrame) -> None:
     _section(console, title, ("control", "step", "active", "reactive", "position", "because of"), rows)
 
 
+def _switching_section(console: Console, operations: pd.DataFrame) -> None:
+    rows = ((str(row["step"]), row["action"], _who(row)) for row in operations.to_dict("records"))
+    _section(console, "Switching, in an order that keeps every bus supplied", ("step", "", "control"), rows)
+
+
 def _dispatch_section(console: Console, units: pd.DataFrame) -> None:
     """The largest units, in the table's order."""
     shown = units.loc[units["p_mw"].abs().nlargest(_UNITS_SHOWN).index].sort_index()
@@ -204,6 +209,7 @@ def print_summary(result: Result, title: str) -> None:
         is_unit = result.setpoints["position"].isna()
         _dispatch_section(console, result.setpoints[is_unit])
         _setpoint_section(console, result.setpoints[~is_unit])
+    _switching_section(console, result.switching)
     if result.status in ("solved", "uncongested"):
         _margin_section(console, result.limits)
     _limit_section(console, "Still violated", result.violations)
@@ -219,6 +225,8 @@ def print_summary(result: Result, title: str) -> None:
         lines += _totals(result)
     if result.status == "solved" and result.method != "opf":
         lines += _comparisons(result)
+    if len(result.switching) and result.unswitched_cost is not None:
+        lines.append(f"Without switching: {result.unswitched_cost:.3f}{'' if result.priced else ' MW'}")
     for line in lines:
         console.print(line)
     checked = ", checked by pandapower.runpp" if result.checked else ""

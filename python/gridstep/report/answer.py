@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from gridstep.report import words
+from gridstep.report import switching, words
 from gridstep.report.words import Row, amount, count
 from gridstep.result import Result
 
@@ -112,6 +112,7 @@ def _measures(result: Result, moved: list[Row]) -> str:
     if shed_mw and shed_mw > result.curtailed_mw - 1e-9:
         shed = " of demand"
     parts = [
+        (len(result.switching), switching.measure(result)),
         (cut, f"curtailing {amount(result.curtailed_mw, 'MW')}{shed} at {count(cut, 'unit')}"),
         (raised, f"raising {count(raised, 'unit')} by {amount(result.raised_mw, 'MW')}"),
         (taps, f"moving {count(taps, 'tap changer')}"),
@@ -127,7 +128,8 @@ def cost_unit(result: Result) -> str:
 
 
 def _comparison(result: Result) -> list[str]:
-    sentences, unit = [], cost_unit(result)
+    unit = cost_unit(result)
+    sentences = switching.benefit(result, unit)
     verb = "curtail" if unit else "cost"
     if result.method not in ("two-step", "opf"):
         if result.two_step_cost is None:
@@ -144,6 +146,8 @@ def _comparison(result: Result) -> list[str]:
 def _why_not(result: Result) -> str:
     if result.timed_out:
         return "The time limit ran out, so a longer search may still find a way."
+    if result.topology_search == "heuristic":
+        return "The search over topologies is heuristic, so one that clears the grid may still exist."
     if result.relaxation_feasible:
         return "The steps are too coarse: devices without steps could clear the grid."
     return "The controlled devices do not reach far enough, even without steps."
@@ -286,6 +290,8 @@ def answer(result: Result) -> Answer:
         return Answer("bad", "Failed", "The calculation gave no answer.", sentences, [])
     if result.status == "solved":
         headline = f"The grid is cleared by {measures}." if measures else "The grid is cleared."
+        if not before and len(result.switching):
+            headline = f"The grid is made radial by {measures}."
         sentences = [f"{before} With the set points below, every limit holds.", _balance(result)]
         if curative := _curative(result):
             headline = headline if measures else "Nothing has to move unless an outage comes."

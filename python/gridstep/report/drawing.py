@@ -36,6 +36,15 @@ class Bubble(NamedTuple):
     style: str = "cut"
 
 
+class Operation(NamedTuple):
+    """A switch or a line that is operated."""
+
+    key: Key
+    style: str
+    """`opens` or `closes`"""
+    title: str
+
+
 class Shape(NamedTuple):
     style: str
     path: str
@@ -100,7 +109,27 @@ def _fitted(topology: Topology) -> tuple[list[complex], int]:
     return ((places - extent / 2) * scale + complex(WIDTH, height) / 2).tolist(), height
 
 
-def draw(topology: Topology, marks: Mapping[Key, Mark], bubbles: Sequence[Bubble] = ()) -> Drawing:
+def _operation_shapes(topology: Topology, places: list[complex], operation: Operation) -> list[Shape]:
+    """The branch, and on it a cross where it opens or a ring where it closes."""
+    key, bus = topology.interrupted_by(operation.key)
+    links = [link for link in topology.links if link.key == key and bus in (None, link.start, link.end)]
+    shapes = []
+    for link in links[:1]:
+        start, end = places[link.start], places[link.end]
+        place = start + (end - start) * (0.5 if bus is None else 0.25 if bus == link.start else 0.75)
+        sign = (
+            f"{_at(place - 5 - 5j)}l10 10m0 -10l-10 10" if operation.style == "opens" else _circle(place, 5)
+        )
+        shapes.append(Shape(f"operated {operation.style}", segment(start, end) + sign, operation.title))
+    return shapes
+
+
+def draw(
+    topology: Topology,
+    marks: Mapping[Key, Mark],
+    bubbles: Sequence[Bubble] = (),
+    operations: Sequence[Operation] = (),
+) -> Drawing:
     """`marks` has the most important first. A bus without a mark is not supplied."""
     places, height = _fitted(topology)
     density = "sparse" if len(places) <= 250 else "dense" if len(places) <= 2500 else "packed"
@@ -143,6 +172,7 @@ def draw(topology: Topology, marks: Mapping[Key, Mark], bubbles: Sequence[Bubble
         devices.append(
             Shape(style, _circle(place, radius), title) if amount else Shape("moved", diamond, title)
         )
+    devices += [shape for operation in operations for shape in _operation_shapes(topology, places, operation)]
     lines = np.array([(places[link.start], places[link.end]) for link in topology.links]).reshape(-1, 2)
     labels = place_labels(
         wanted[:_LABELS], [*(middles[key] for key in notable), *centres], lines, complex(WIDTH, height)

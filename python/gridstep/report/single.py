@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from gridstep.report import words
+from gridstep.controls.rows import SWITCHES
+from gridstep.report import switching, words
 from gridstep.report.answer import answer, breach, broken_count, cost_unit, moved_controls, moves
 from gridstep.report.drawing import Bubble, Drawing, Mark, draw
 from gridstep.report.playbook import playbook_rows
@@ -18,7 +19,7 @@ from gridstep.result import Result
 
 OWN = "These set points"
 _LOADINGS_SHOWN = 8
-_AIMS = {"balance": "The balance", "losses": "Losses", "costs": "Generator costs"}
+_AIMS = {"balance": "The balance", "losses": "Losses", "costs": "Generator costs", "radial": "A radial grid"}
 
 
 class Panel(NamedTuple):
@@ -78,7 +79,7 @@ def _bubble(row: Row) -> Bubble:
 
 
 def panels(result: Result, topology: Topology | None) -> list[Panel]:
-    moved = moved_controls(result)
+    moved = [row for row in moved_controls(result) if row["element"] not in SWITCHES]
     limits = result.limits.to_dict("records")
     buses = [row for row in limits if row["element"] == "bus"]
 
@@ -96,10 +97,11 @@ def panels(result: Result, topology: Topology | None) -> list[Panel]:
         intact = _marks(
             plain, *([row for row in rows if not row["outage"]] for rows in (violations, binding))
         )
-        drawing = (
-            draw(topology, _marks(plain, violations, binding), [*map(_bubble, moved)]) if topology else None
-        )
-        return Panel(title, summary, drawing, voltage_profile(buses, column, intact, topology))
+        is_after = column == "value"
+        grid = switching.topology_at(result, topology, "position" if is_after else "position_before")
+        devices = [*map(_bubble, moved)], switching.operations(result) if is_after else []
+        drawing = draw(grid, _marks(plain, violations, binding), *devices) if grid else None
+        return Panel(title, summary, drawing, voltage_profile(buses, column, intact, grid))
 
     if result.status == "uncongested":
         return [panel("As it stands", "value", result.violations, [], [])]
@@ -189,6 +191,7 @@ def summary_view(result: Result) -> dict[str, Any]:
     return {
         "result": result,
         "dispatch": dispatch,
+        "switching": result.switching.to_dict("records"),
         "answer": answer(result),
         "names": names,
         "moved": sorted(

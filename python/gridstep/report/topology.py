@@ -1,6 +1,8 @@
 """What the pictures need of a net: what is joined to what, and where it lies."""
 
+import copy
 import json
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -23,7 +25,7 @@ _PAIRS = {
     "trafo": [("hv_bus", "lv_bus")],
     "trafo3w": [("hv_bus", "mv_bus"), ("hv_bus", "lv_bus")],
 }
-_SWITCHED = {"l": "line", "t": "trafo"}
+_SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}
 
 
 class Link(NamedTuple):
@@ -49,17 +51,30 @@ class Topology:
     def __init__(self, net: Net) -> None:
         self._net = net
         self.row_of: dict[int, int] = {index: row for row, index in enumerate(net.bus.index.tolist())}
-        self.links = self._links()
+        self.links = self._links({})
         self._ends = np.array([(link.start, link.end) for link in self.links], np.int64).reshape(-1, 2)
         slacks = [net.ext_grid, net.gen[net.gen["slack"].astype(bool)]]
         self.sources = sorted(
             {self.row_of[bus] for table in slacks for bus in table["bus"][table["in_service"].astype(bool)]}
         )
 
-    def _links(self) -> list[Link]:
+    def switched(self, closed: Mapping[Key, bool]) -> "Topology":
+        """The same picture with some switches and lines in these states."""
+        other = copy.copy(self)
+        other.places, other.links = self.places, self._links(closed)
+        return other
+
+    def interrupted_by(self, key: Key) -> tuple[Key, int | None]:
+        """The link that a switch or line opens and, if it does so at one end, the bus there."""
+        if key[0] != "switch" or (kind := self._net.switch.at[key[1], "et"]) == "b":
+            return key, None
+        return (_SWITCHED[kind], self._net.switch.at[key[1], "element"]), self.bus_of(key)
+
+    def _links(self, states: Mapping[Key, bool]) -> list[Link]:
         net, row_of = self._net, self.row_of
-        switches = list(zip(*(net.switch[c] for c in ("et", "bus", "element", "closed")), strict=True))
-        opened = {(_SWITCHED.get(et), element) for et, _, element, closed in switches if not closed}
+        is_closed = [states.get(("switch", index), now) for index, now in net.switch["closed"].items()]
+        switches = list(zip(*(net.switch[c] for c in ("et", "bus", "element")), is_closed, strict=True))
+        opened = {(_SWITCHED.get(et), element, bus) for et, bus, element, closed in switches if not closed}
         links = [
             Link(("switch", index), row_of[bus], row_of[element], bool(closed), 0.0)
             for index, (et, bus, element, closed) in zip(net.switch.index, switches, strict=True)
@@ -70,7 +85,8 @@ class Topology:
             for start, end in pairs:
                 columns = table.index, table[start], table[end], table["in_service"]
                 for index, a, b, live, km in zip(*columns, numbers(table, "length_km", 0.0), strict=True):
-                    closed = bool(live) and (element, index) not in opened
+                    closed = bool(states.get((element, index), live))
+                    closed &= opened.isdisjoint({(element, index, a), (element, index, b)})
                     links.append(Link((element, index), row_of[a], row_of[b], closed, km))
         return links
 

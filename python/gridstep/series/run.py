@@ -95,6 +95,8 @@ def solve_series(
     faults += [] if horizon is None else _count_fault("horizon", horizon)
     if callable(chosen.score):
         faults.append(Fault("a series stores its options, so it takes a score by name only", field="score"))
+    if chosen.radial:
+        raise InputError(Fault("a series does no switching; that is for solve", field="radial"))
     if chosen.sharing and horizon is not None:
         faults.append(
             Fault("a rule for each step leaves nothing to plan; drop it or the horizon", field="sharing")

@@ -14,16 +14,18 @@ _CLEARED = ("solved", "uncongested")
 _LABELS_SHOWN = 5
 
 
-def _reason(unswitched: Result, result: Result, price: float) -> str:
+def _reason(unswitched: Result, result: Result, price: float) -> str | None:
     """Why anything is switched at all, in the words of `because_of`."""
     if len(unswitched.violations_before) and not result.generator_costs:
         worst = unswitched.violations_before.iloc[0]
         side = "max" if worst["value"] > worst["limit"] else "min"
         text = f"{worst['element']} {worst['index']} {side}_{worst['quantity']}"
         return f"{text} without {worst['outage']}" if isinstance(worst["outage"], str) else text
-    if unswitched.status in _CLEARED and unswitched.cost <= result.cost + price:
+    if unswitched.status not in _CLEARED:  # its power flow diverges
+        return "costs" if result.generator_costs else None
+    if unswitched.cost <= result.cost + price:
         return "radial"
-    return "costs" if result.generator_costs else "losses" if result.loss_price else "supply"
+    return "costs" if result.generator_costs else "losses"
 
 
 def _setpoints(result: Result, unswitched: Result, switches: Switches, finding: Finding) -> pd.DataFrame:
@@ -76,11 +78,11 @@ def _notes(result: Result, unswitched: Result, switches: Switches, finding: Find
             f"These stay open at a switch or by in_service that is no control: {_listed(switches.held_open)}."
         )
     if finding.order and len(result.outages):
-        lost = [table.set_index(["element", "index"]) for table in (result.outages, unswitched.outages)]
+        lost = [table.set_index("outage") for table in (result.outages, unswitched.outages)]
         new, old = (table[["lost_load_mw", "lost_generation_mw"]].astype(float) for table in lost)
         worse = new.index[(new > old.reindex(new.index, fill_value=0.0) + 1e-9).any(axis=1)]
         if len(worse):
-            labels = _listed([f"{element} {index}" for element, index in worse])
+            labels = _listed(list(worse))
             notes.append(f"After the switching, these outages cut off more than they did before: {labels}.")
     return notes
 

@@ -12,6 +12,7 @@ from gridstep.grid.state import State
 from gridstep.methods.options import Options
 from gridstep.progress import doing
 from gridstep.result import Result
+from gridstep.solving.check import Check
 from gridstep.solving.optimiser import Optimiser
 from gridstep.solving.verdict import verdict
 from gridstep.switching.answer import with_switching
@@ -38,7 +39,7 @@ class Switcher:
         state: State,
         options: Options,
         *,
-        check: bool,
+        check: Check,
         net: Net = None,
         remedies: bool = True,
         notes: Sequence[str] = (),
