@@ -6,7 +6,18 @@ import re
 from importlib import import_module
 from pathlib import Path
 
-PARTS = ("speed", "cold", "security", "curative", "redispatch", "scaling", "engines", "year", "hosting")
+PARTS = (
+    "speed",
+    "cold",
+    "security",
+    "curative",
+    "redispatch",
+    "switching",
+    "scaling",
+    "engines",
+    "year",
+    "hosting",
+)
 _PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
 
 

@@ -95,7 +95,9 @@ def loop_count(net):
 
 
 def losses_mw(net):
-    return sum(net[f"res_{element}"].pl_mw.sum() for element in ("line", "trafo", "trafo3w", "impedance"))
+    couplers = net.res_switch[net.switch.et == "b"]
+    branches = (net[f"res_{element}"].pl_mw.sum() for element in ("line", "trafo", "trafo3w", "impedance"))
+    return sum(branches) + (couplers.p_from_mw + couplers.p_to_mw).sum()
 
 
 def states(net, controls, radial=False, max_switchings=np.inf):

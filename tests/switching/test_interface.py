@@ -119,7 +119,7 @@ def test_a_winding_and_a_coupler_with_an_impedance_are_switched(converted, monke
     controls = rows("switch", [0, pp.create_switch(net, 1, three, "t3", closed=False)])
     result, best = gridstep.solve(net, controls, loss_price=1.0), brute_force(net, controls, loss_price=1.0)
     assert best.operations
-    assert (result.cost, len(result.switching)) == pytest.approx(best, rel=1e-6)
+    assert (result.cost, len(result.switching)) == pytest.approx(tuple(best), rel=1e-6)
 
 
 def test_parallel_transformers_are_a_loop_only_if_a_control_can_part_them():
@@ -214,7 +214,8 @@ def test_jobs_that_keep_the_topology_refuse_by_name(tmp_path, capsys):
     pp.to_json(net, tmp_path / "grid.json")
     ring_controls(net).to_csv(tmp_path / "controls.csv", index=False)
     files = [str(tmp_path / name) for name in ("grid.json", "controls.csv", "case.json")]
-    assert main(["export", files[0], "--controls", files[1], "--out", files[2]]) == 2
+    with pytest.raises(SystemExit, match="2"):
+        main(["export", files[0], "--controls", files[1], "--out", files[2]])
     assert "switching is for solve" in " ".join(capsys.readouterr().err.split())
 
 
@@ -224,7 +225,8 @@ def test_jobs_that_keep_the_topology_refuse_by_name(tmp_path, capsys):
 )
 def test_the_command_line_selects_switches_or_else_lines(grid, flags, expected, tmp_path, capsys):
     pp.to_json(grid(), tmp_path / "grid.json")
-    assert main(["solve", str(tmp_path / "grid.json"), "--wind", "--switches", *flags]) == 0
+    with pytest.raises(SystemExit, match="0"):
+        main(["solve", str(tmp_path / "grid.json"), "--wind", "--switches", *flags])
     printed = capsys.readouterr().out.partition("keeps every bus supplied")[2]
     assert [word for word in printed.split() if word in ("close", "open")] == expected
     assert "Without switching" in printed
