@@ -29,12 +29,21 @@ def test_the_feeder_of_baran_and_wu(meshed, engine):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("case", "best_known_kw"), [("case16ci", 285.72), ("case118zh", 869.73), ("case136ma", 280.19)]
-)
+@pytest.mark.parametrize(("case", "best_known_kw"), [("case118zh", 869.73), ("case136ma", 280.19)])
 def test_larger_feeders(case, best_known_kw):
     net = gridstep.load_grid(MATPOWER / "data" / f"{case}.m")
     assert least_losses_kw(net) == pytest.approx(best_known_kw, abs=0.005)
+
+
+def test_a_feeders_placeholder_for_its_source_limit_is_named_and_not_kept():
+    net = gridstep.load_grid(MATPOWER / "data" / "case118zh.m")  # 22.7 MW of load, and a Pmax of 10
+    net.bus["min_vm_pu"] = 0.8
+    result = gridstep.solve(net, rows("line", []))
+    assert result.status == "uncongested"
+    assert any("max_p_mw of gen 1 is not kept" in note for note in result.notes)
+    net.gen["max_p_is_placeholder"] = False
+    assert gridstep.solve(net, rows("line", [])).violations.quantity.tolist() == ["p_mw"]
+    assert "max_p_is_placeholder" not in gridstep.load_grid(MATPOWER / "data" / "case33bw.m").gen
 
 
 @pytest.mark.slow

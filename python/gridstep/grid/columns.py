@@ -7,6 +7,9 @@ import pandas as pd
 
 from gridstep.model.arrays import Floats
 
+PLACEHOLDER = "max_p_is_placeholder"
+"""A column of `gen` and `ext_grid`: a slack whose `max_p_mw` binds only a dispatch by costs."""
+
 
 def numbers(table: pd.DataFrame, column: str, default: Any = np.nan) -> Floats:
     """A copy of the column, with `default` for a missing value or a missing column."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gridstep.errors import Fault, InputError
-from gridstep.grid.columns import names, numbers
+from gridstep.grid.columns import PLACEHOLDER, names, numbers
 from gridstep.grid.internals import Internals, Net
 from gridstep.grid.ratings import ENDS, limits_power, loading_percent, rating_mva
 from gridstep.grid.state import Injections, read_state
@@ -42,12 +42,22 @@ class SourceLimit(NamedTuple):
     upper: float
 
 
+def placeholder_notes(net: Net) -> list[str]:
+    return [
+        f"max_p_mw of {element} {index} is not kept: its case's load rules that out (see {PLACEHOLDER})."
+        for element in HOLD_VOLTAGE
+        if PLACEHOLDER in net[element]
+        for index in net[element].index[numbers(net[element], PLACEHOLDER, 0.0) != 0]
+    ]
+
+
 def exchange_limits(net: Net, injections: Injections) -> list[SourceLimit]:
     """The slacks' limits on active power. A power flow settles only the sum of those at one bus."""
     by_node: dict[int, SourceLimit] = {}
     for element, is_slack in (("ext_grid", True), ("gen", injections.is_slack_gen)):
         table, nodes = net[element], injections.nodes[element]
         lower, upper = numbers(table, "min_p_mw", -np.inf), numbers(table, "max_p_mw", np.inf)
+        upper = np.where(numbers(table, PLACEHOLDER, 0.0) != 0, np.inf, upper)
         for row in np.flatnonzero((nodes >= 0) & is_slack).tolist():
             if lower[row] > upper[row]:
                 message = f"{lower[row]:g} is above max_p_mw, {upper[row]:g}"

@@ -17,7 +17,7 @@ from gridstep.grid.columns import numbers
 from gridstep.grid.convert import LOSSES_READING, to_network, with_limits
 from gridstep.grid.internals import Net, read_internals, working_copy
 from gridstep.grid.state import Injections, State
-from gridstep.grid.stated_limits import exchange_limits, watch
+from gridstep.grid.stated_limits import exchange_limits, placeholder_notes, watch
 from gridstep.grid.structure import Structure
 from gridstep.model.arrays import Floats
 from gridstep.model.formulation import Couplings, Formulation
@@ -106,7 +106,7 @@ class GridModel:
                 f"The net's controllers in service ({self._controllers}) are not run, as in a plain runpp."
             )
         notes += [repair_note(change) for change in self._repairs]
-        return notes + (self.dispatched.notes() if self.dispatched else [])
+        return notes + (self.dispatched.notes() if self.dispatched else placeholder_notes(self.net))
 
     def change_in(self, net: Net, state: State) -> str | None:
         """What differs in the net such that this model does not hold for it, or None."""

@@ -10,6 +10,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from gridstep.errors import Fault, InputError
+from gridstep.grid.columns import PLACEHOLDER
 from gridstep.grid.readers.case import ISOLATED, PQ, PV, REFERENCE, Case
 from gridstep.grid.readers.case_costs import Place
 
@@ -29,6 +30,9 @@ def add_units(net: pandapowerNet, case: Case) -> dict[int, Place]:
     gen["vg"] = gen.bus.map(vm_pu).fillna(gen.vg)
     gen["slack"] = gen.index.isin(_slacks(case, gen, node))
     places = _add_generators(net, gen, case.bus.va)
+    if _limits_are_placeholders(case, gen):
+        for element in {place[0] for place in places.values()}:
+            net[element][PLACEHOLDER] = True
     if len(loads):
         places |= _add_dispatchable_loads(net, loads, max(len(case.bus), *case.load.index, 0))
     for dcline in dclines.itertuples():
@@ -65,6 +69,19 @@ def _slacks(case: Case, gen: pd.DataFrame, node: pd.Series) -> pd.Index:
         message = f"no reference bus has a generator in service in the island of bus {bus}; it is the slack"
         warnings.warn(message, stacklevel=2)
     return stated.index.union(chosen.index)
+
+
+def _limits_are_placeholders(case: Case, gen: pd.DataFrame) -> bool:
+    """Whether slacks alone feed the case, with no output given, and one has more load than its `pmax`.
+
+    Feeders that were published for power flows get 10 MW there, whatever their load.
+    """
+    gen, load = gen[gen.in_service], case.load[case.load.status > 0]
+    if not (gen.slack & (gen.pg == 0)).all():
+        return False
+    island = _joined(case, case.switch[case.is_closed], case.branch[case.branch.status > 0])
+    supply = gen.pmax.fillna(np.inf).groupby(gen.bus.map(island)).sum()
+    return bool((load.pd.groupby(load.bus.astype(int).map(island)).sum().sub(supply) > 0).any())
 
 
 def _add_generators(net: pandapowerNet, gen: pd.DataFrame, va_degree: pd.Series) -> dict[int, Place]:
