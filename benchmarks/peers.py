@@ -3,6 +3,7 @@
 import copy
 import os
 import warnings
+from functools import partial
 from typing import Any
 
 import casadi as ca
@@ -13,7 +14,7 @@ from pandapower.toolbox import create_continuous_elements_index
 from benchmarks.common import median_seconds, timed, urban, wind
 from gridstep.grid.state import read_state
 from gridstep.model.arrays import Floats
-from gridstep.model.network import SLACK
+from gridstep.model.network import SLACK, Network, OperatingPoint
 from gridstep.solver import build_optimiser
 
 BONMIN_SECONDS = 60
@@ -127,3 +128,63 @@ def lightsim_batch(net: Any, farms_mw: Floats) -> tuple[float, Floats]:
         sweep.change_algorithm(algorithm)
         times.append(median_seconds(solve))
     return min(times), np.abs(sweep.get_voltages()).max(axis=1)
+
+
+def _grid_model_input(network: Network, point: OperatingPoint) -> dict[str, Any]:
+    """A network without phase shifts, with one load at each bus for all that it injects."""
+    from power_grid_model import initialize_array
+
+    n, volts, va = network.bus_count, 1e3 * network.base_kv, 1e6 * network.base_mva
+    siemens, slacks = va / volts**2, np.flatnonzero(network.bus_kind == SLACK)
+    y_ff, y_ft, _, y_tt = network.admittance.T
+    ratio = np.sqrt(np.abs(y_tt / y_ff))
+    series, to_siemens = -y_ft * ratio, siemens[network.to_bus]
+    impedance, charging = 1 / (series * to_siemens), 2 * (y_tt - series) * to_siemens
+    buses, shunt = {"node": np.arange(n), "status": 1}, network.shunt * siemens
+    tables: dict[str, dict[str, Any]] = {
+        "node": {"u_rated": volts},
+        "generic_branch": {"from_node": network.from_bus, "to_node": network.to_bus, "k": ratio, "theta": 0}
+        | {"r1": impedance.real, "x1": impedance.imag, "g1": charging.real, "b1": charging.imag}
+        | {"from_status": 1, "to_status": 1, "sn": va},
+        "source": {"node": slacks, "status": 1, "u_ref": np.abs(point.v_set[slacks]), "sk": 1e30},
+        "shunt": buses | {"g1": shunt.real, "b1": shunt.imag, "g0": 0, "b0": 0},
+        "sym_load": buses
+        | {"type": 0, "p_specified": va * point.demand.real, "q_specified": va * point.demand.imag},
+    }
+    data, first_id = {}, 0
+    for component, columns in tables.items():
+        count = len(next(iter(columns.values())))
+        data[component] = initialize_array("input", component, count)
+        for name, values in (columns | {"id": first_id + np.arange(count)}).items():
+            data[component][name] = values
+        first_id += count
+    return data
+
+
+def grid_model_batch(net: Any, farms_mw: Floats) -> tuple[float, Floats]:
+    """As `lightsim_batch`, by the quicker of power-grid-model's Newton and iterative-current methods."""
+    from power_grid_model import PowerGridModel, initialize_array
+
+    model = build_optimiser(net, wind(net)).model
+    network, point = model.network, model.point(read_state(net))
+    data, (buses, controls, _) = _grid_model_input(network, point), model.wiring.injections.T
+    demand = np.tile(point.demand, (len(farms_mw), 1))
+    np.subtract.at(demand.T, buses, (point.gain * farms_mw[:, controls]).T)
+    changed = np.unique(buses)
+    power, loads = 1e6 * network.base_mva * demand[:, changed], (len(farms_mw), len(changed))
+    update = initialize_array("update", "sym_load", loads)
+    update["id"], update["p_specified"], update["q_specified"] = (
+        data["sym_load"]["id"][changed],
+        power.real,
+        power.imag,
+    )
+    solve = partial(
+        PowerGridModel(data).calculate_power_flow,
+        update_data={"sym_load": update},
+        output_component_types={"node": ["u_pu"], "generic_branch": ["i_from", "i_to"]},
+        max_iterations=100,
+    )
+    seconds = min(
+        median_seconds(solve, calculation_method=m) for m in ("newton_raphson", "iterative_current")
+    )
+    return seconds, solve()["node"]["u_pu"].max(axis=1)

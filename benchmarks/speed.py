@@ -65,23 +65,25 @@ def run() -> str:
     relaxed = kept_solver_runs(nets, "auto", "continuous")
     runopp = [peers.runopp(net) for net in nets][1:]
     runpp = [(runpp_seconds(net), None) for net in nets[1:]]
-    batches, lightsim = [], []
+    batches, lightsim, grid_model = [], [], []
     for net in nets[1:]:
         seconds, settings, highest = batch_run(net)
-        their_seconds, their_highest = peers.lightsim_batch(net, settings)
-        np.testing.assert_allclose(highest, their_highest, atol=1e-7)
         batches.append((seconds / BATCH, None))
-        lightsim.append((their_seconds / BATCH, None))
+        for peer, runs in ((peers.lightsim_batch, lightsim), (peers.grid_model_batch, grid_model)):
+            their_seconds, their_highest = peer(net, settings)
+            np.testing.assert_allclose(highest, their_highest, atol=1e-7)
+            runs.append((their_seconds / BATCH, None))
     bonmin = [in_child(2 * peers.BONMIN_SECONDS, peers.bonmin, step) for step in steps]
 
     rows = [
-        _row("`auto`", "Bonmin B-BB", "100", ours["auto"], bonmin),
+        _row("`auto`", "Bonmin B-BB", "400", ours["auto"], bonmin),
         _row("`exact`", "Bonmin B-BB", "10", ours["exact"], bonmin),
         _row("`refine`", "Bonmin B-BB", "", ours["refine"], bonmin),
         _row("`deflation`", "one `runpp`", "0.2", ours["deflation"], runpp),
         _row("`two-step`", "one `runpp`", "", ours["two-step"], runpp),
         _row("relaxed OPF", "`runopp`", "50", relaxed, runopp),
         _row("batched power flow, per flow", "lightsim2grid, KLU", "3", batches, lightsim),
+        _row("batched power flow, per flow", "power-grid-model", "", batches, grid_model),
     ]
     crashed, stopped = bonmin.count(None), sum(run[0] >= peers.BONMIN_SECONDS for run in bonmin if run)
     failed = sum(mw is None for _, mw in runopp)

@@ -5,6 +5,7 @@ import sys
 import tempfile
 import time
 from collections import defaultdict
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -99,12 +100,12 @@ def memory_table(runs: dict[str, Run]) -> str:
     return markdown(["method", "process", "peak MB", *quarters, "growth from quarter 2 to 4"], rows)
 
 
-def run() -> str:
+def run(methods: Sequence[str] = METHODS) -> str:
     steps = range(len(profiles_of(gridstep.load_grid(URBAN, storage=False))))
     runpp_s = runpp_loop(steps)
     with tempfile.TemporaryDirectory() as scratch:
         # Fills numba's cache, as any earlier use of gridstep would have.
         run_series("auto", range(33091, 33092), 1, Path(scratch, "warm-up"))
-        runs = {method: run_series(method, steps, WORKERS, Path(scratch, method)) for method in METHODS}
+        runs = {method: run_series(method, steps, WORKERS, Path(scratch, method)) for method in methods}
         loop = f"The `runpp` loop takes {runpp_s:,.0f} s ({RUNPP_SAMPLE:,} evenly spaced steps, scaled up)."
         return "\n\n".join([loop, methods_table(runs, runpp_s), memory_table(runs)])

@@ -1,4 +1,4 @@
-"""The one way in which gridstep compiles a function with numba."""
+"""The ways in which gridstep compiles a function with numba."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
@@ -6,10 +6,17 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+from numba.extending import register_jitable
 
 from gridstep.progress import doing
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+
+_OPTIONS: dict[str, Any] = {
+    "error_model": "numpy",  # division by zero gives inf or NaN, which the kernels read as divergence
+    "fastmath": {"contract", "reassoc", "nsz"},  # sums may be reordered, so that they vectorise
+    "no_cfunc_wrapper": True,
+}
 
 
 class _Announcer(event.Listener):  # type: ignore[misc]
@@ -33,10 +40,18 @@ event.register("numba:compile", _Announcer())
 
 
 def compiled(function: _Function) -> _Function:
-    """Compile on first use and keep the machine code on disk.
+    """Compile on first use and keep the machine code on disk."""
+    return cast(_Function, numba.njit(cache=True, **_OPTIONS)(function))
 
-    Division by zero gives inf or NaN, as in NumPy: the kernels read those as divergence. Sums may be
-    reordered, so that they vectorise.
+
+def compiled_in_place(function: _Function) -> _Function:
+    """As `compiled`, for a kernel that allocates nothing and returns no array.
+
+    It needs no reference counting, which is most of what numba would compile for tuples of arrays.
     """
-    jit = numba.njit(cache=True, error_model="numpy", fastmath={"contract", "reassoc", "nsz"})
-    return cast(_Function, jit(function))
+    return cast(_Function, numba.njit(cache=True, _nrt=False, **_OPTIONS)(function))
+
+
+def compiled_part(function: _Function) -> _Function:
+    """A function that allocates nothing, for kernels to call. Its machine code becomes part of theirs."""
+    return cast(_Function, register_jitable(_nrt=False, **_OPTIONS)(function))

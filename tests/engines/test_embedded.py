@@ -2,6 +2,7 @@
 
 import copy
 
+import numba
 import numpy as np
 import pytest
 
@@ -28,9 +29,19 @@ def test_the_block_lu_solves_as_numpy_does():
     dense[pattern.row, :, pattern.column, :] = blocks.reshape(-1, 2, 2)
     right, solution = random.normal(size=(n, 2, LANES)), np.empty((n, 2, LANES))
     expected = np.linalg.solve(dense.reshape(2 * n, 2 * n), right.reshape(2 * n, LANES))
-    sparse.factorise(pattern, blocks)
-    sparse.solve(pattern, blocks, right, solution)
+    adjoint, matrix = np.empty_like(solution), dense.reshape(2 * n, 2 * n)
+
+    @numba.njit
+    def solve_both(pattern, blocks, right, again, solution, adjoint):
+        sparse.factorise(pattern, blocks)
+        sparse.solve(pattern, blocks, right, solution)
+        sparse.solve_transposed(pattern, blocks, again, adjoint)
+
+    solve_both(pattern, blocks, right.copy(), right.copy(), solution, adjoint)
     np.testing.assert_allclose(solution.reshape(2 * n, LANES), expected, atol=1e-12)
+    np.testing.assert_allclose(
+        matrix.T @ adjoint.reshape(2 * n, LANES), right.reshape(2 * n, LANES), atol=1e-12
+    )
 
 
 def test_a_batch_agrees_with_runpp_near_and_far_and_marks_what_diverges():

@@ -7,8 +7,7 @@ import pytest
 
 import gridstep
 from grids import applied, brute_force, feeder, wind, within_limits
-from gridstep.methods import deflation, rounding, run
-from gridstep.methods.linear import search
+from gridstep.methods import deflation, refine, rounding, run
 from gridstep.methods.scores import SCORES
 
 
@@ -115,11 +114,12 @@ def test_auto_is_as_good_as_any_method(seed, continuous):
         assert best.cost <= solver.solve(net, method, check=False).cost + 1e-6
 
 
-def test_highs_takes_over_where_the_tree_runs_out_of_nodes(monkeypatch):
+@pytest.mark.parametrize("method", ["auto", "refine"])
+def test_the_optimum_is_found_although_the_tree_runs_out_of_nodes(method, monkeypatch):
     net, solver = long_feeder(1)
     optimum = solver.solve(net, "exact", check=False)
-    monkeypatch.setattr(search, "_WORK", 1)
-    assert solver.solve(net, "refine", check=False).cost == pytest.approx(optimum.cost)
+    monkeypatch.setattr(refine, "_TREE_WORK", 1)
+    assert solver.solve(net, method, check=False).cost == pytest.approx(optimum.cost)
     assert optimum.cost < optimum.two_step_cost
 
 

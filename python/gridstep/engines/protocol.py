@@ -3,10 +3,11 @@
 A *setting* is one value for each control. The *quantities* are those of `Network.blocks`.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Literal, NamedTuple, Protocol
 
-from gridstep.model.arrays import Complexes, Floats
+from gridstep.model.arrays import Complexes, Floats, Ints
 from gridstep.model.formulation import Couplings
 from gridstep.model.network import OperatingPoint, Outage
 from gridstep.model.objective import Objective
@@ -37,11 +38,17 @@ class Engine(Protocol):
         """Take new injections. What was solved before has no effect on the power flows that follow."""
 
     def relax(
-        self, candidates: Candidates, objective: Objective, start: Floats, couplings: Couplings | None = None
+        self,
+        candidates: Candidates,
+        objective: Objective,
+        start: Floats,
+        couplings: Couplings | None = None,
+        seconds: float = math.inf,
     ) -> Optimum:
         """Solve the AC-OPF with Ipopt, each stepwise control free within the hull of its levels.
 
-        Until the next `load`, power flows start from the voltages of the last optimum.
+        After `seconds` it fails with its last iterate. Until the next `load`, power flows start from the
+        voltages of the last optimum.
         """
 
     def power_flows(self, settings: Floats, points: OperatingPoint | None = None) -> Floats:
@@ -50,8 +57,11 @@ class Engine(Protocol):
         `points` gives each setting injections of its own, in place of the loaded ones.
         """
 
-    def linearise(self, setting: Floats) -> Linearisation | None:
-        """One power flow with its sensitivities, or None if it diverges."""
+    def linearise(self, setting: Floats, rows: Ints | None = None) -> Linearisation | None:
+        """One power flow with its sensitivities, or None if it diverges.
+
+        With `rows`, the gradient is that of these quantities alone, in their order.
+        """
 
     def voltages(self, setting: Floats) -> Complexes | None:
         """The bus voltages of one power flow, or None if it diverges."""

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gridstep.grid.columns import stored
 from gridstep.grid.internals import Net
 from gridstep.grid.state import INJECTION_COLUMNS, POSITION_COLUMN
 
@@ -41,7 +42,9 @@ def _parts(net: Net) -> dict[tuple[str, str], Any]:
                 skipped = _skipped(element)
                 parts[element, "index"] = table.index.to_numpy()
                 parts |= {
-                    (element, name): table[name].to_numpy() for name in table.columns if name not in skipped
+                    (element, name): np.asarray(stored(table, place))
+                    for place, name in enumerate(table.columns.tolist())
+                    if name not in skipped
                 }
     return parts
 

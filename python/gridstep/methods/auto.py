@@ -9,12 +9,18 @@ from gridstep.methods.refine import refine
 from gridstep.methods.relaxation import settle
 from gridstep.methods.rounding import best_combination, two_step
 from gridstep.methods.scores import paper
+from gridstep.model.arrays import Floats
 
 _FEW_COMBINATIONS = 1024
 _FEW_COMBINATIONS_BESIDE_CONTINUOUS = 8
-_GAP = 1e-6
-_SHORT_SEARCH = 16
-_NODES_WORTH_STARTING = 100
+_SHORT_SEARCH = 4
+_DEAD_ENDS = 20
+_TOO_MANY = (
+    "The combinations of steps are too many to go through, so these set points are those of a local search. "
+    "The gap is the most that they can be above the best; exact searches on."
+)
+_TRIMS = 8
+"""The budget of power flows lasts for at least this many rounds of taking back a step."""
 
 
 def _try_all(problem: Problem, relaxed: Dispatch) -> Dispatch | None:
@@ -28,30 +34,65 @@ def _try_all(problem: Problem, relaxed: Dispatch) -> Dispatch | None:
     return best_combination(problem, choices)
 
 
+def _most_promising(problem: Problem, best: Dispatch, trials: Floats, count: int) -> Floats:
+    """By the merits that the linearisation at `best` predicts."""
+    if len(trials) <= count or (point := problem.linearisation(best)) is None:
+        return trials[:count]
+    values = point.quantities[point.rows] + (trials - point.setting) @ point.gradient.T
+    upper, lower = problem.frame.limits[:, point.rows]
+    excess = np.maximum(np.maximum(values - upper, lower - values), 0.0) @ problem.limits.weight[point.rows]
+    merits = problem.objective.of_variables(trials) + problem.penalty * excess
+    return trials[np.argsort(merits, kind="stable")[:count]]
+
+
 def _trim(problem: Problem, best: Dispatch) -> Dispatch:
     """Take back single steps for as long as that is an improvement."""
+    flows = 0
     while len(trials := problem.variables.steps_back(best.setting)[1]) and not problem.out_of_time():
+        if flows >= problem.flow_budget:
+            problem.note_budget("Taking back single steps")
+            break
+        trials = _most_promising(problem, best, trials, problem.flow_budget // _TRIMS)
         if not problem.improves(trimmed := problem.best_of(trials), best):
             break
-        best = problem.best(trimmed, settle(problem, trimmed))
+        best, flows = problem.best(trimmed, settle(problem, trimmed)), flows + len(trials)
     return best
 
 
 def descend(problem: Problem, best: Dispatch) -> Dispatch:
     """Local search over single steps up and down, for an objective that no linear model holds."""
-    variables, settled = problem.variables, 0
+    variables, settles = problem.variables, problem.variables.candidates.continuous.any()
+    budget = problem.relaxation_budget if settles else _TRIMS * problem.flow_budget
     while len(trials := variables.neighbours(best.setting)) and not problem.out_of_time():
-        before = best
-        if variables.candidates.continuous.any():
-            for trial in trials[: problem.relaxation_budget - settled]:
-                best, settled = problem.best(best, settle(problem, Dispatch.unchecked(trial))), settled + 1
+        if budget <= 0:
+            problem.note_budget("The search over single steps")
+            break
+        before, trials, budget = best, trials[:budget], budget - len(trials)
+        if settles:
+            for trial in trials:
+                best = problem.best(best, settle(problem, Dispatch.unchecked(trial)))
                 if problem.out_of_time():
                     break
         else:
             best = problem.best(best, problem.best_of(trials))
-        if not problem.improves(best, before):
+        if not problem.improves(best, before) and budget >= 0:
             break
     return best
+
+
+def _branch(problem: Problem, relaxed: Dispatch, best: Dispatch, nodes: int) -> tuple[Dispatch, bool]:
+    """Branch and bound for a number of nodes. Also returns whether that closed the gap."""
+    best, unexplored = branch_and_bound(problem, relaxed, best, problem.gap, nodes)
+    cutoff = best.objective - problem.gap * abs(best.objective) - 1e-8 if best.feasible else np.inf
+    if unexplored < cutoff and not problem.timed_out:
+        problem.note_budget("Branch and bound")
+    return best, unexplored >= cutoff
+
+
+def _deflation_fits(problem: Problem) -> bool:
+    """It runs a power flow for each level, about once for each variable."""
+    counts = problem.variables.candidates.counts
+    return bool(counts[counts > 1].sum() * (counts > 1).sum() <= 4 * problem.flow_budget)
 
 
 def auto(problem: Problem, relaxed: Dispatch, rounded: Dispatch) -> Dispatch:
@@ -61,20 +102,26 @@ def auto(problem: Problem, relaxed: Dispatch, rounded: Dispatch) -> Dispatch:
         return problem.best(rounded, everything)
     if not problem.objective.movement_only:
         nearest = problem.best(rounded, two_step(problem, relaxed, "nearest", 0.0))
-        best = refine(problem, relaxed, nearest).best
-        best, unexplored = branch_and_bound(problem, relaxed, best, _GAP, problem.relaxation_budget)
-        return best if unexplored >= best.objective - _GAP * abs(best.objective) else descend(problem, best)
-    best, conclusive = refine(problem, relaxed, rounded)
-    if not best.feasible and not problem.out_of_time():
-        best = problem.best(best, deflate(problem, relaxed, paper))
+        best, closed = _branch(
+            problem, relaxed, refine(problem, relaxed, nearest).best, problem.relaxation_budget
+        )
+        return best if closed else descend(problem, best)
+    best, conclusive, large = refine(problem, relaxed, rounded)
+    if not best.feasible and not _deflation_fits(problem):
+        problem.notes.add("Deflation was not tried, since it would take more power flows than its budget.")
+    elif not best.feasible and not problem.out_of_time():
+        best = problem.best(best, deflate(problem, relaxed, paper, dead_ends=_DEAD_ENDS))
         conclusive &= not best.feasible  # else the linear model had ruled out steps that clear the grid
     # Taps and shunts were only tried near their position, so with those no search is conclusive.
-    if conclusive and best.feasible and not problem.variables.positions.any():
+    has_positions = problem.variables.positions.any()
+    if conclusive and best.feasible and not has_positions:
         return best
+    if large and best.feasible:
+        if not (problem.closes_gap(best, relaxed) or problem.timed_out):
+            problem.notes.add(_TOO_MANY)
+        return _trim(problem, best)
     nodes = problem.relaxation_budget // (_SHORT_SEARCH if conclusive else 1)
-    if nodes >= _NODES_WORTH_STARTING:
-        best = branch_and_bound(problem, relaxed, best, _GAP, nodes)[0]
-    return _trim(problem, best)
+    return _trim(problem, _branch(problem, relaxed, best, nodes)[0])
 
 
 def least_violating(problem: Problem, relaxed: Dispatch, best: Dispatch) -> Dispatch:

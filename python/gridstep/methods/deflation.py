@@ -10,14 +10,19 @@ from gridstep.methods.scores import FOLLOW_THE_CANDIDATES, Score, Trials
 from gridstep.model.arrays import Floats
 from gridstep.model.variables import Candidates
 
-_LEAST_DEAD_ENDS = 50
+_DEAD_ENDS = 1000
 
 
 def _scores(problem: Problem, candidates: Candidates, relaxed: Dispatch, score: Score) -> Floats:
     """[control, slot]: the score of each level of each undecided control. A diverged flow is the worst."""
     controls, slots = np.nonzero(~np.isnan(candidates.levels) & candidates.undecided[:, None])
     parts = zip(*map(problem.batches, (controls, candidates.levels[controls, slots])), strict=True)
-    rated = [np.ravel(score(Trials(problem, candidates, relaxed, *part))) for part in parts]
+    rated = [
+        np.zeros(len(part[0]))
+        if problem.out_of_time()
+        else np.ravel(score(Trials(problem, candidates, relaxed, *part)))
+        for part in parts
+    ]
     values = np.concatenate(rated).astype(float)
     if len(values) != len(controls):
         raise InputError(
@@ -34,30 +39,33 @@ def _worst(candidates: Candidates, scores: Floats) -> tuple[int, int]:
     return divmod(int(np.where(still_open, scores, -np.inf).argmax()), int(scores.shape[1]))
 
 
-def deflate(problem: Problem, relaxed: Dispatch, score: Score, *, skip: bool = True) -> Dispatch:
+def deflate(
+    problem: Problem, relaxed: Dispatch, score: Score, *, skip: bool = True, dead_ends: int = _DEAD_ENDS
+) -> Dispatch:
     """Drop the worst candidate level, one at a time, until each control has one left.
 
     While the remaining levels still span the relaxed optimum, neither it nor any trial can have changed,
     so `skip` keeps both. Where a drop leaves no feasible relaxation, that level is needed: it is kept
-    instead, and if that fails too, so is the one dropped before it.
+    instead, and if that fails too, so is the one dropped before it, up to a number of `dead_ends`.
     """
     root, candidates = relaxed, problem.variables.candidates
     scores: Floats | None = None
     alternatives: list[tuple[Candidates, Dispatch, int, int]] = []
-    slots, dead_ends = np.arange(candidates.levels.shape[1]), 0
-    patience = max(problem.relaxation_budget // 2, _LEAST_DEAD_ENDS)
+    slots, dead_ends = np.arange(candidates.levels.shape[1]), min(dead_ends, 4 * problem.relaxation_budget)
     while not relaxed.feasible or candidates.undecided.any():
-        if problem.out_of_time() or (not relaxed.feasible and (not alternatives or dead_ends == patience)):
+        if problem.out_of_time() or not (relaxed.feasible or (alternatives and dead_ends)):
             return problem.best(*(two_step(problem, point, "down", 1e-4) for point in (relaxed, root)))
         if relaxed.feasible:
             if scores is None or score in FOLLOW_THE_CANDIDATES:
                 scores = _scores(problem, candidates, relaxed, score)
+                if problem.timed_out:
+                    continue
             control, slot = _worst(candidates, scores)
             problem.record(relaxed, "dropped", control, candidates.levels[control, slot])
             alternatives.append((candidates, relaxed, control, slot))
             candidates = candidates.keeping(control, slots != slot)
         else:
-            (candidates, relaxed, control, slot), scores, dead_ends = alternatives.pop(), None, dead_ends + 1
+            (candidates, relaxed, control, slot), scores, dead_ends = alternatives.pop(), None, dead_ends - 1
             problem.record(relaxed, "backed up and kept", control, candidates.levels[control, slot])
             candidates = candidates.keeping(control, slots == slot)
         if not (skip and candidates.admit(relaxed.setting)):

@@ -68,7 +68,7 @@ def branch_and_bound(
             if child.feasible and child.objective >= cutoff():
                 set_aside = min(set_aside, child.objective)
             elif child.feasible:
-                if len(queue) * len(x) * len(problem.limits.lower) > _KEPT_GRADIENT_VALUES:
+                if len(queue) * len(x) * len(problem.monitor.rows) > _KEPT_GRADIENT_VALUES:
                     child = child._replace(linearisation=None)
                 heapq.heappush(queue, (child.objective, next(order), narrower, child))
     return best, min(set_aside, queue[0][0] if queue else np.inf, best.objective if best.feasible else np.inf)

@@ -9,8 +9,9 @@ from typing import NamedTuple, Self, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from gridstep.engines.protocol import Engine, Linearisation
+from gridstep.engines.protocol import Engine
 from gridstep.methods.linear.rows import Frame
+from gridstep.methods.monitoring import Monitor, Tangent
 from gridstep.model.arrays import Floats
 from gridstep.model.formulation import Formulation
 from gridstep.model.limits import TOLERANCE, Limits, limits_of
@@ -23,9 +24,14 @@ _Item = TypeVar("_Item", bound=np.generic)
 _log = logging.getLogger(__name__)
 
 _VALUES_PER_BATCH = 4_000_000
-_WORK = 25_000_000
-_WORK_PER_CALL = 4000
+_VALUES_PER_SEARCH = 4_000_000
+_VALUES_PER_CALL = 100
+_LEAST_FLOWS = 256
+_FLOWS_PER_RELAXATION = 32
 _IPOPT_BUDGET = 200
+
+GRACE_S = 0.25
+"""What the search for a first answer may take, however short the time limit."""
 
 
 class Dispatch(NamedTuple):
@@ -35,7 +41,7 @@ class Dispatch(NamedTuple):
     objective: float
     violation: float
     """0 if it clears the grid, infinite if its power flow diverges."""
-    linearisation: Linearisation | None = None
+    linearisation: Tangent | None = None
 
     @property
     def feasible(self) -> bool:
@@ -69,12 +75,15 @@ class Problem:
     """On the clock of `time.monotonic`."""
     ipopt: bool = False
     """Whether Ipopt solves every relaxation, and not only those on which sequential LPs stall."""
+    gap: float = 0.0
+    """The share of the cost by which an answer may lie above the relaxed optimum for a search to end."""
     trace: list[TraceStep] = field(default_factory=list)
     notes: set[str] = field(default_factory=set)
     relaxed_by: set[str] = field(default_factory=set)
     """The solvers that have taken part in a relaxation."""
     timed_out: bool = False
     _best_told: float = np.inf
+    relaxation_cut_short: bool = False
 
     @property
     def variables(self) -> Variables:
@@ -99,14 +108,20 @@ class Problem:
         quantities, couplings = self.engine.power_flows(settings), self.formulation.couplings
         return quantities if couplings is None else np.hstack([quantities, (couplings.matrix @ settings.T).T])
 
-    def linearise(self, setting: Floats) -> Linearisation | None:
-        point, couplings = self.engine.linearise(setting), self.formulation.couplings
-        if point is None or couplings is None:
-            return point
-        quantities = np.append(point.quantities, couplings.matrix @ setting)
-        return Linearisation(
-            point.setting, quantities, np.vstack([point.gradient, couplings.matrix.toarray()])
-        )
+    @cached_property
+    def monitor(self) -> Monitor:
+        costs = self.objective.reading_costs
+        priced = np.zeros(0, np.int64) if costs is None else self.network.blocks.readings.start + costs.priced
+        return Monitor(self.engine, self.limits, self.formulation.couplings, priced)
+
+    def linearise(self, setting: Floats) -> Tangent | None:
+        """As `tangent`, with the gradients of all quantities."""
+        every = np.arange(len(self.limits.lower))
+        return Monitor(self.engine, self.limits, self.formulation.couplings, every).linearise(setting)
+
+    def tangent(self, setting: Floats) -> Tangent | None:
+        """One power flow with the gradients of the monitored quantities, or None if it diverges."""
+        return self.monitor.linearise(setting)
 
     def objectives(self, settings: Floats, quantities: Floats) -> Floats:
         """For one setting with its power flow, or for a batch."""
@@ -124,17 +139,22 @@ class Problem:
     def frame(self) -> Frame:
         """With the prices of movement alone."""
         objective, span, limits = self.objective, self.variables.span, self.limits
-        slopes = objective.up * span, -objective.down * span
-        return Frame(objective.rest, span, *slopes, 0.0, limits.lower, limits.upper, limits.weight)
+        slopes = -objective.down * span, objective.up * span
+        return Frame(
+            objective.rest, span, *slopes, 0.0, np.array([limits.upper, limits.lower]), limits.weight
+        )
 
-    def frame_at(self, point: Linearisation) -> Frame:
+    def frame_at(self, point: Tangent) -> Frame:
         """With the whole objective, linearised at one power flow."""
         if self.objective.movement_only:
             return self.frame
         readings, span = self.network.blocks.readings, self.variables.span
-        kink, fall, rise = self.objective.tangent(
-            point.setting, point.quantities[readings], point.gradient[readings]
-        )
+        gradient = np.zeros((readings.stop - readings.start, len(span)))
+        monitored = (readings.start <= point.rows) & (
+            point.rows < readings.stop
+        )  # as the priced ones all are
+        gradient[point.rows[monitored] - readings.start] = point.gradient[monitored]
+        kink, fall, rise = self.objective.tangent(point.setting, point.quantities[readings], gradient)
         moved = point.setting - kink
         offset = self.objectives(point.setting, point.quantities) - moved @ np.where(moved > 0, rise, fall)
         return self.frame._replace(rest=kink, rise=rise * span, fall=fall * span, offset=float(offset))
@@ -144,11 +164,23 @@ class Problem:
         """The objective that one unit of violation is worth: the dearest variable's range per tolerance."""
         return float(np.maximum(self.frame.rise, -self.frame.fall).max(initial=1.0)) / TOLERANCE
 
-    @cached_property
+    @property
+    def flow_budget(self) -> int:
+        """The power flows that one search may spend. Unlike a clock, a count repeats exactly."""
+        return max(_VALUES_PER_SEARCH // (len(self.limits.lower) + _VALUES_PER_CALL), _LEAST_FLOWS)
+
+    @property
     def relaxation_budget(self) -> int:
-        """The relaxations that take about half a second. Unlike a clock, a count repeats exactly."""
-        budget = _WORK // (len(self.limits.lower) * len(self.variables.present) + _WORK_PER_CALL)
-        return _IPOPT_BUDGET if self.has_generator_costs else budget
+        """The relaxations that one search may spend."""
+        return _IPOPT_BUDGET if self.has_generator_costs else self.flow_budget // _FLOWS_PER_RELAXATION
+
+    def note_budget(self, search: str) -> None:
+        self.notes.add(f"{search} ended at its budget of power flows, so better set points may exist.")
+
+    def closes_gap(self, best: Dispatch, relaxed: Dispatch) -> bool:
+        """Whether `best` is within `gap` of the relaxed optimum."""
+        above = best.objective - relaxed.objective
+        return best.feasible and relaxed.feasible and above <= max(self.gap, 1e-7) * abs(best.objective)
 
     def out_of_time(self) -> bool:
         """Ask only when there is work left: a yes marks the answer as cut short."""
@@ -186,8 +218,14 @@ class Problem:
         ]
 
     def best_of(self, settings: Floats) -> Dispatch:
-        """Run a power flow for each setting, and return the best."""
-        return self.best(*(self.pick(batch, self.power_flows(batch)) for batch in self.batches(settings)))
+        """Run a power flow for each setting while there is time, and return the best."""
+        first, *others = self.batches(settings)
+        best = self.pick(first, self.power_flows(first))
+        for batch in others:
+            if self.out_of_time():
+                break
+            best = self.best(best, self.pick(batch, self.power_flows(batch)))
+        return best
 
     def pick(self, settings: Floats, quantities: Floats) -> Dispatch:
         """The best of some settings whose power flows have been run."""
@@ -198,7 +236,7 @@ class Problem:
     def check(self, setting: Floats) -> Dispatch:
         return self.best_of(setting[None])
 
-    def judge(self, point: Linearisation) -> Dispatch:
+    def judge(self, point: Tangent) -> Dispatch:
         objective = self.objectives(point.setting, point.quantities)
         return Dispatch(
             point.setting, float(objective), float(self.limits.violation(point.quantities)), point
@@ -214,5 +252,5 @@ class Problem:
         merit = self.merit(dispatch)
         return merit * (1 - 1e-7 if merit > 0 else 1 + 1e-7)
 
-    def linearisation(self, dispatch: Dispatch) -> Linearisation | None:
-        return dispatch.linearisation or self.linearise(dispatch.setting)
+    def linearisation(self, dispatch: Dispatch) -> Tangent | None:
+        return dispatch.linearisation or self.tangent(dispatch.setting)

@@ -4,18 +4,22 @@ There are far fewer controls than voltages, so a few LPs in the controls alone, 
 flow, reach the optimum many times sooner than Ipopt does. Ipopt takes over where they stall.
 """
 
+import time
 from collections.abc import Iterator
 
 import numpy as np
 
-from gridstep.engines.protocol import Linearisation, Optimum
+from gridstep.engines.protocol import Optimum
 from gridstep.errors import EngineError
 from gridstep.methods.linear.rows import best_step
-from gridstep.methods.problem import Dispatch, Problem
+from gridstep.methods.monitoring import Tangent
+from gridstep.methods.problem import GRACE_S, Dispatch, Problem
 from gridstep.model.arrays import Floats
 from gridstep.model.variables import Candidates
 
 _STEPS = 120
+_LEAST_STEPS = 6
+"""These are taken even when the time is up. They mostly reach the optimum."""
 _HALVINGS = 12
 _SAVING_TOLERANCE = 1e-8
 _RELIEF_TOLERANCE = 1e-8
@@ -30,25 +34,25 @@ def _starts(problem: Problem, start: Floats) -> Iterator[Floats]:
         yield from ((start + retreat) / 2, retreat)
 
 
-def _first_point(problem: Problem, candidates: Candidates, start: Dispatch) -> Linearisation | None:
+def _first_point(problem: Problem, candidates: Candidates, start: Dispatch) -> Tangent | None:
     if start.linearisation and candidates.admit(start.setting):
         return start.linearisation
     for setting in _starts(problem, start.setting):
-        if point := problem.linearise(np.clip(setting, candidates.lower, candidates.upper)):
+        if point := problem.tangent(np.clip(setting, candidates.lower, candidates.upper)):
             return point
     return None
 
 
-def _walk(problem: Problem, origin: Floats, target: Floats) -> Linearisation | None:
+def _walk(problem: Problem, origin: Floats, target: Floats) -> Tangent | None:
     """Go towards the target as far as the power flow converges."""
     for _ in range(_HALVINGS):
-        if point := problem.linearise(target):
+        if point := problem.tangent(target):
             return point
         target = (origin + target) / 2
     return None
 
 
-def _descend(problem: Problem, candidates: Candidates, point: Linearisation) -> tuple[Dispatch, bool]:
+def _descend(problem: Problem, candidates: Candidates, point: Tangent, steps: int) -> tuple[Dispatch, bool]:
     """Sequential LP. Also returns whether it converged.
 
     Where the optimum is a vertex this is Newton's method. Elsewhere the steps swing to and fro, and the
@@ -58,10 +62,12 @@ def _descend(problem: Problem, candidates: Candidates, point: Linearisation) -> 
     problem.relaxed_by.add("sequential LPs")
     reach, last = upper - lower, np.zeros(len(lower))
     here = best = problem.judge(point)
-    for iteration in range(_STEPS):
+    for iteration in range(steps):
+        if iteration >= _LEAST_STEPS and problem.out_of_time():
+            break
         x, frame = point.setting, problem.frame_at(point)
         box = np.maximum(lower, x - reach), np.minimum(upper, x + reach)
-        target, saving, relief = best_step(frame, x, point.quantities, point.gradient, *box, problem.penalty)
+        target, saving, relief = best_step(frame, point, *box, problem.penalty)
         if np.isnan(saving):
             break
         small_saving = abs(saving) <= _SAVING_TOLERANCE * abs(here.objective) + 1e-12
@@ -84,11 +90,12 @@ def _descend(problem: Problem, candidates: Candidates, point: Linearisation) -> 
 
 def _by_ipopt(problem: Problem, candidates: Candidates, start: Floats) -> tuple[Dispatch, Optimum]:
     lower, upper = candidates.lower, candidates.upper
+    couplings, seconds = problem.formulation.couplings, max(problem.deadline - time.monotonic(), GRACE_S)
     optimum = problem.engine.relax(
-        candidates, problem.objective, np.clip(start, lower, upper), problem.formulation.couplings
+        candidates, problem.objective, np.clip(start, lower, upper), couplings, seconds
     )
     problem.relaxed_by.add("Ipopt")
-    if optimum.status == "failed":
+    if optimum.status == "failed" and not problem.out_of_time():
         problem.notes.add(f"A relaxation ended early ({optimum.message}) and was left to sequential LPs.")
     setting = np.clip(np.where(np.isnan(optimum.setting), start, optimum.setting), lower, upper)
     # An interior point ends a hair off its bounds. A hair of a held voltage is a lot of reactive power.
@@ -98,11 +105,13 @@ def _by_ipopt(problem: Problem, candidates: Candidates, start: Floats) -> tuple[
     return problem.check(setting), optimum
 
 
-def _by_lps(problem: Problem, candidates: Candidates, start: Dispatch) -> tuple[Dispatch, bool]:
+def _by_lps(
+    problem: Problem, candidates: Candidates, start: Dispatch, steps: int = _STEPS
+) -> tuple[Dispatch, bool]:
     point = _first_point(problem, candidates, start)
     if point is None:
         return Dispatch(np.clip(start.setting, candidates.lower, candidates.upper), np.inf, np.inf), False
-    return _descend(problem, candidates, point)
+    return _descend(problem, candidates, point, steps)
 
 
 def _is_root(problem: Problem, candidates: Candidates) -> bool:
@@ -130,13 +139,23 @@ def relax(
         reached = _by_lps(problem, candidates, start)[0]
     else:
         reached, converged = _by_lps(problem, candidates, start)
-        if converged:
+        if converged or problem.out_of_time():
             return reached
         interior, optimum = _by_ipopt(problem, candidates, reached.setting)
     best = problem.best(reached, interior)
-    if best.violation == np.inf and optimum.status == "failed" and _is_root(problem, candidates):
+    if (
+        best.violation == np.inf
+        and optimum.status == "failed"
+        and _is_root(problem, candidates)
+        and not problem.timed_out
+    ):
         raise EngineError(f"no power flow converges, and the relaxed AC-OPF broke down ({optimum.message})")
     return best
+
+
+def relax_roughly(problem: Problem, start: Dispatch) -> Dispatch:
+    """Near the relaxed optimum over all candidates, by a few LPs."""
+    return _by_lps(problem, problem.variables.candidates, start, _LEAST_STEPS)[0]
 
 
 def settle(problem: Problem, dispatch: Dispatch, *, ipopt: bool | None = None) -> Dispatch:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from gridstep.engines.protocol import Linearisation
 from gridstep.methods.linear.rows import corrected, find_rows
+from gridstep.methods.monitoring import Tangent
 from gridstep.methods.problem import Dispatch, Problem
 from gridstep.methods.relaxation import relax
 from gridstep.model.arrays import Bools, Floats
@@ -13,11 +13,10 @@ _CORRECTIONS = 3
 _NEARLY_FEASIBLE = 1e-3
 _ESCAPES = 5
 _DESCENTS_PER_ESCAPE = 2
-_LEAST_BUDGET = 100
 
 
 def respond(
-    problem: Problem, candidates: Candidates, point: Linearisation, settings: Floats, held: Bools
+    problem: Problem, candidates: Candidates, point: Tangent, settings: Floats, held: Bools
 ) -> tuple[Floats, Floats]:
     """Re-optimise a batch of settings, but for the `held` controls. Returns the settings and their flows.
 
@@ -25,10 +24,12 @@ def respond(
     to solving a relaxation for each, at the cost of a few batches.
     """
     frame = problem.frame_at(point)
-    rows = find_rows(frame, *point, candidates.lower, candidates.upper)
+    rows = find_rows(frame, point, candidates.lower, candidates.upper)
     lower, upper = np.where(held, settings, candidates.lower), np.where(held, settings, candidates.upper)
     quantities = problem.power_flows(settings)
-    for _ in range(_CORRECTIONS if (lower < upper).any() else 0):
+    for correction in range(_CORRECTIONS if (lower < upper).any() else 0):
+        if correction and problem.out_of_time():
+            break
         settings = corrected(frame, rows, settings, quantities, lower, upper, problem.penalty)
         quantities = problem.power_flows(settings)
     return settings, quantities
@@ -48,21 +49,27 @@ def escape(
     Voltage rises less than linearly with feed-in, so it can pay to curtail one farm fully in place of
     another, although it does not pay to start.
     """
-    for _ in range(
-        _ESCAPES if problem.relaxation_budget >= _LEAST_BUDGET and problem.objective.movement_only else 0
-    ):
+    budget = problem.flow_budget // (1 + _CORRECTIONS)
+    for _ in range(_ESCAPES if problem.objective.movement_only else 0):
         ends = np.array([candidates.lower, candidates.upper])
         sides, controls = np.nonzero(np.abs(ends - best.setting) > 1e-3 * problem.variables.span)
         point = problem.linearisation(best) if best.feasible and len(controls) > 1 else None
         if point is None or problem.out_of_time():
             break
-        held = np.eye(len(best.setting), dtype=bool)[controls]
+        if len(controls) > budget:
+            problem.note_budget("The search for other local optima, which tries the largest moves first,")
+            moves = np.abs(ends - best.setting) * np.linalg.norm(point.gradient, axis=0)
+            largest = np.argsort(-moves[sides, controls], kind="stable")[:budget]
+            sides, controls = sides[largest], controls[largest]
+        if not len(controls):
+            break
+        held, budget = controls[:, None] == np.arange(len(best.setting)), budget - len(controls)
         settings, quantities = respond(
             problem, candidates, point, np.where(held, ends[sides], best.setting), held
         )
         merits, before = estimated_merits(problem, settings, quantities), best
         for i in np.argsort(merits, kind="stable")[:_DESCENTS_PER_ESCAPE]:
-            if merits[i] < before.objective - 1e-6 * abs(before.objective):
+            if merits[i] < before.objective - 1e-6 * abs(before.objective) and not problem.out_of_time():
                 start = Dispatch.unchecked(settings[i])
                 best = problem.best(best, relax(problem, candidates, start, ipopt=ipopt))
         if not problem.improves(best, before):
@@ -71,10 +78,15 @@ def escape(
 
 
 def relax_thoroughly(problem: Problem, start: Dispatch) -> Dispatch:
-    """The relaxation over all candidates, which every method starts from and is measured against."""
+    """The relaxation over all candidates, which every method starts from and is measured against.
+
+    Where the time cuts it short of an optimum or of its verdict, `problem.relaxation_cut_short` says so.
+    """
     candidates = problem.variables.candidates
-    best = escape(problem, candidates, relax(problem, candidates, start))
-    if problem.ipopt and not problem.has_generator_costs:
+    best = relax(problem, candidates, start)
+    problem.relaxation_cut_short = problem.timed_out
+    best = escape(problem, candidates, best)
+    if problem.ipopt and not problem.has_generator_costs and not problem.out_of_time():
         # Ipopt's path from the interior now and then ends at a worse optimum than the LPs' path does.
         other = escape(problem, candidates, relax(problem, candidates, start, ipopt=False), ipopt=False)
         best = other if problem.merit(other) < problem.merit(best) - 1e-6 * abs(problem.merit(best)) else best
@@ -82,4 +94,5 @@ def relax_thoroughly(problem: Problem, start: Dispatch) -> Dispatch:
         if 0 < best.violation < np.inf and not problem.out_of_time():
             other = relax(problem, candidates, Dispatch.unchecked(retreat), ipopt=False)
             best = problem.best(best, escape(problem, candidates, other))
+    problem.relaxation_cut_short |= problem.timed_out and not best.feasible
     return best

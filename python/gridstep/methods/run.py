@@ -8,6 +8,7 @@ from gridstep.choices import PAPER_METHODS
 from gridstep.methods.auto import auto, descend, least_violating
 from gridstep.methods.deflation import deflate
 from gridstep.methods.exact import branch_and_bound
+from gridstep.methods.first_answer import first_answer, repaired
 from gridstep.methods.options import Options
 from gridstep.methods.problem import Dispatch, Problem
 from gridstep.methods.refine import refine
@@ -34,10 +35,12 @@ def _papers_method(problem: Problem, options: Options, relaxed: Dispatch, rounde
         best = roundings(problem, relaxed, options.rounding_tolerance)
     elif options.method == "deflation":
         best = deflate(problem, relaxed, options.score if callable(options.score) else SCORES[options.score])
-    if best.feasible:
+    if best.feasible or problem.timed_out:
         return best
     # A method that was asked for by name must not be credited with another's success.
-    if (nearest := least_violating(problem, relaxed, best)).feasible:
+    if not (nearest := repaired(problem, relaxed, best)).feasible:
+        nearest = least_violating(problem, relaxed, nearest)
+    if nearest.feasible:
         problem.notes.add(f"Other steps than those of {options.method} clear this grid: use auto.")
         return best
     return nearest
@@ -47,7 +50,7 @@ def _our_method(
     problem: Problem, options: Options, relaxed: Dispatch, rounded: Dispatch
 ) -> tuple[Dispatch, float | None]:
     if options.method == "refine":
-        best = refine(problem, relaxed, rounded, always_highs=True).best
+        best = refine(problem, relaxed, rounded, highs=True).best
         best = best if problem.objective.movement_only else descend(problem, best)
     else:
         best = auto(problem, relaxed, rounded)
@@ -63,6 +66,8 @@ def _our_method(
 
 def run_method(problem: Problem, options: Options, start: Dispatch) -> Outcome:
     """Optimise a grid that is congested, or whose objective is more than movement."""
+    problem.gap = options.gap
+    fallback = first_answer(problem, start) if problem.deadline < np.inf else None
     relaxed = relax_thoroughly(problem, start)
     problem.record(relaxed, "relaxed")
     rounding = options.rounding if options.method == "two-step" else "down"
@@ -78,10 +83,22 @@ def run_method(problem: Problem, options: Options, start: Dispatch) -> Outcome:
         best = _papers_method(problem, options, relaxed, rounded)
     else:
         best, open_objective = _our_method(problem, options, relaxed, rounded)
-    if problem.improves(best, relaxed):  # then the relaxation was only a local optimum
+    if problem.timed_out and fallback and fallback.feasible and problem.improves(fallback, best):
+        if options.method not in PAPER_METHODS:
+            best = fallback
+        elif not best.feasible:
+            best = fallback
+            problem.notes.add(
+                f"The time ran out before {options.method} cleared the grid. These are other steps."
+            )
+    if problem.improves(best, relaxed) and problem.timed_out:
+        relaxed, problem.relaxation_cut_short = best, True
+    elif problem.improves(best, relaxed):  # then the relaxation was only a local optimum
         relaxed = relax(problem, problem.variables.candidates, best, ipopt=problem.has_generator_costs)
     if not problem.has_generator_costs:
-        if problem.ipopt:  # an interior point does not resolve the small weights that break ties
+        if (
+            problem.ipopt and not problem.timed_out
+        ):  # an interior point does not resolve the small weights that break ties
             best = problem.best(settle(problem, best, ipopt=False), best)
         elif best.feasible and not problem.objective.movement_only and not problem.out_of_time():
             best = problem.best(best, settle(problem, best, ipopt=True))  # LPs zigzag to the least losses

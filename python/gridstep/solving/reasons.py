@@ -23,7 +23,10 @@ def in_words(violation: Row) -> str:
 
 
 def why_infeasible(optimiser: Optimiser, run: Run, method: str, violations: list[Row]) -> str:
+    time_ran_out = "The time ran out before set points that clear the grid were found."
     if np.isnan(run.after.quantities).any():
+        if run.time_is_the_cause:
+            return f"{time_ran_out} The power flow diverges at all that were tried."
         return "The power flow diverges at every setting that was tried, the greatest curtailment included."
     diverged = np.flatnonzero(np.isinf(run.after.screening.excess)).tolist()
     remains = [in_words(row) for row in violations[:1]]
@@ -33,12 +36,12 @@ def why_infeasible(optimiser: Optimiser, run: Run, method: str, violations: list
         remains.append(f"and {more} more")
     if run.imbalance_mw:
         remains.append(f"the balance is off by {run.imbalance_mw:+.4f} MW")
-    if run.is_given:
+    if run.time_is_the_cause:
+        cause = time_ran_out
+    elif run.is_given:
         cause = "The plan does not clear this time step."
     elif not run.relaxation_feasible:
         cause = "The controls' reach is the cause: even the relaxation, without any steps, is infeasible."
-    elif run.problem.timed_out:
-        cause = "The time ran out before set points that clear the grid were found."
     elif sharing := run.problem.formulation.sharing:
         cause = f"The sharing rule is the cause: no curtailment {sharing.rule} clears the grid."
     else:

@@ -1,5 +1,6 @@
 """Which devices outside the controls table would do most for a grid that cannot be cleared."""
 
+import time
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,6 +16,7 @@ from gridstep.controls.template import controls_template
 from gridstep.grid.columns import names, numbers
 from gridstep.grid.internals import Net
 from gridstep.grid.state import FEED_IN_SIGN, read_state
+from gridstep.methods.problem import Problem
 from gridstep.model.arrays import Floats
 from gridstep.model.variables import Variables
 from gridstep.solving.check import net_in
@@ -23,6 +25,8 @@ from gridstep.solving.optimiser import Optimiser, Run
 
 _LARGEST_UNITS = 2000
 _SHOWN = 10
+_BUDGETS = 2
+"""The trials may take the power flows of this many searches."""
 _WORTH_SHOWING = 0.001
 
 
@@ -83,8 +87,29 @@ def _outages_to_relieve(run: Run) -> Sequence[int]:
     return sorted(outage for outage in worst if np.isfinite(screening.excess[outage]))
 
 
+def _most_promising_first(problem: Problem) -> list[int]:
+    """By the violation that each variable would remove to first order. In their order if all fit."""
+    variables = problem.variables
+    fit = np.maximum(variables.candidates.counts, 3).sum() <= _BUDGETS * problem.flow_budget
+    if fit or (point := problem.tangent(variables.present)) is None:
+        return list(range(len(variables.present)))
+    values, (upper, lower) = point.quantities[point.rows, None], problem.frame.limits[:, point.rows, None]
+    left = []
+    for end in (variables.candidates.lower, variables.candidates.upper):
+        for share in (0.1, 0.4, 1.0):
+            moved = values + point.gradient * (share * (end - variables.present))
+            left.append(
+                problem.limits.weight[point.rows] @ np.maximum(np.maximum(moved - upper, lower - moved), 0)
+            )
+    order: list[int] = np.argsort(np.min(left, axis=0), kind="stable").tolist()
+    return order
+
+
 def find_remedies(optimiser: Optimiser, run: Run, changes: Sequence[Change]) -> list[dict[str, Any]]:
     """Move each other device alone, from the least violating set points, and rank by the gain."""
+    if time.monotonic() > run.problem.deadline:
+        run.problem.notes.add("No time was left to look for other devices that would help.")
+        return []
     net = net_in(optimiser.model, run.state)
     write_changes(net, changes)
     if not (rows := _other_devices(optimiser, run, net)):
@@ -98,9 +123,13 @@ def find_remedies(optimiser: Optimiser, run: Run, changes: Sequence[Change]) -> 
     variables = problem.variables
     now = problem.check(variables.present).violation
 
-    found = []
-    for control, owner in enumerate(model.owners.tolist()):
-        values = _values_to_try(variables, control)
+    found, budget = [], _BUDGETS * problem.flow_budget
+    for control in _most_promising_first(problem):
+        if budget <= 0 or time.monotonic() > run.problem.deadline:
+            run.problem.notes.add("Of the other devices that might help, only the most promising were tried.")
+            break
+        owner, values = int(model.owners[control]), _values_to_try(variables, control)
+        budget -= len(values)
         settings = np.tile(variables.present, (len(values), 1))
         settings[:, control] = values
         left = problem.limits.violation(problem.engine.power_flows(settings))

@@ -53,6 +53,11 @@ class Run:
         return float(missed[np.abs(missed) > TOLERANCE].sum())
 
     @property
+    def time_is_the_cause(self) -> bool:
+        """For a grid that was not cleared: whether the time ran out before the relaxation ruled that out."""
+        return self.problem.relaxation_cut_short or (self.problem.timed_out and self.relaxation_feasible)
+
+    @property
     def relaxation_feasible(self) -> bool:
         """An outage whose power flow never converges is left out of the problem, so it counts here."""
         if self.outcome is None:

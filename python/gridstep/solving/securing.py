@@ -156,6 +156,7 @@ class Securing:
             s if s.control < 0 else s._replace(control=int(origins[s.control])) for s in joint.trace
         ]
         problem.notes, problem.relaxed_by, problem.timed_out = joint.notes, joint.relaxed_by, joint.timed_out
+        problem.relaxation_cut_short = joint.relaxation_cut_short
         best, relaxed, rounded = (
             problem.check(whole.setting[: self._count])._replace(violation=whole.violation)
             for whole in (outcome.best, outcome.relaxed, outcome.rounded)

@@ -39,7 +39,8 @@ def _costs_to_compare(optimiser: Optimiser, run: Run) -> tuple[float | None, flo
     if outcome.open_objective is not None and optimiser.clear(run.after):
         unexplored = best - (outcome.best.objective - outcome.open_objective) * problem.formulation.cost_scale
         unexplored = max(unexplored, 0.0) if problem.objective.movement_only else unexplored
-    return relaxed if run.relaxation_feasible else None, rounded if rounding_holds else None, unexplored
+    is_optimum = run.relaxation_feasible and not problem.relaxation_cut_short
+    return relaxed if is_optimum else None, rounded if rounding_holds else None, unexplored
 
 
 def _losses_mw(optimiser: Optimiser, flows: Flows) -> float | None:
@@ -172,6 +173,7 @@ def verdict(
         proven, remarks = lower_bound(run.problem.formulation, known, options.gap, run.problem.deadline)
         notes += [*remarks, *[_BOUND_OF_ONE_STAGE] * optimiser.contingencies.curative]
     losses_before_mw, losses_mw = (_losses_mw(optimiser, flows) for flows in (run.before, after))
+    undecided = status == "infeasible" and run.time_is_the_cause and not run.relaxation_feasible
     return Result(
         status=status,
         message=message,
@@ -190,7 +192,9 @@ def verdict(
         two_step_cost=two_step_cost,
         unexplored_cost=unexplored_cost,
         lower_bound=proven,
-        relaxation_feasible=None if run.error else status != "infeasible" or run.relaxation_feasible,
+        relaxation_feasible=None
+        if run.error or undecided
+        else status != "infeasible" or run.relaxation_feasible,
         timed_out=run.problem.timed_out,
         checked=bool(check) and not run.error,
         outages_checked=outages_checked,

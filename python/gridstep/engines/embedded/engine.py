@@ -11,7 +11,7 @@ from gridstep.engines.embedded.flows import batch_flows
 from gridstep.engines.embedded.layout import Layout, after, lay_out
 from gridstep.engines.embedded.sensitivities import find_gradient
 from gridstep.engines.protocol import Linearisation, Optimum
-from gridstep.model.arrays import Complexes, Floats
+from gridstep.model.arrays import Complexes, Floats, Ints
 from gridstep.model.formulation import Couplings
 from gridstep.model.network import Network, OperatingPoint, Outage, Wiring
 from gridstep.model.objective import Objective
@@ -51,12 +51,17 @@ class EmbeddedEngine:
         self._starts[:] = self._network.v_start
 
     def relax(
-        self, candidates: Candidates, objective: Objective, start: Floats, couplings: Couplings | None = None
+        self,
+        candidates: Candidates,
+        objective: Objective,
+        start: Floats,
+        couplings: Couplings | None = None,
+        seconds: float = np.inf,
     ) -> Optimum:
         start = np.clip(start, candidates.lower, candidates.upper)
         voltages = self.voltages(start)
         v_start = self._starts[1] if voltages is None else voltages
-        optimum = self._nlp.solve(self._point, candidates, objective, couplings, start, v_start)
+        optimum = self._nlp.solve(self._point, candidates, objective, couplings, start, v_start, seconds)
         if optimum.status == "optimal":
             self._starts[:] = optimum.voltages
         return optimum
@@ -64,15 +69,13 @@ class EmbeddedEngine:
     def power_flows(self, settings: Floats, points: OperatingPoint | None = None) -> Floats:
         return self._flows(self._layout, self._points if points is None else _batch(points), settings)
 
-    def linearise(self, setting: Floats) -> Linearisation | None:
+    def linearise(self, setting: Floats, rows: Ints | None = None) -> Linearisation | None:
         quantities = self.power_flows(setting[None])[0]
         if np.isnan(quantities[0]):
             return None
-        gradient = np.empty((self._quantity_count, len(setting)))
-        setting = np.array(setting, float)
-        find_gradient(
-            self._layout, self._chunk, self._lu, setting, self._points.gain[0], quantities, gradient
-        )
+        setting, every = np.array(setting, float), np.arange(self._quantity_count)
+        rows = every if rows is None else every[rows]  # the kernels do not check their indices
+        gradient = find_gradient(self._layout, self._chunk, self._lu, setting, self._points.gain[0], rows)
         return Linearisation(setting, quantities, gradient)
 
     def voltages(self, setting: Floats) -> Complexes | None:

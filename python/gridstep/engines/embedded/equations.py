@@ -9,18 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridstep.compiled import compiled
-from gridstep.engines.embedded.lanes import LANES, add_product, lane_array
+from gridstep.compiled import compiled_part
+from gridstep.engines.embedded.lanes import LANES, add_product, clear
 from gridstep.engines.embedded.layout import (
     COLUMN,
     CONTROL,
     CURVE,
     FIRST_VARIABLE,
-    FROM,
     LIMITS_POWER,
     ROW,
     SLOT,
-    TO,
     Layout,
 )
 from gridstep.model.arrays import Complexes, Floats, Ints
@@ -43,21 +41,16 @@ class Chunk(NamedTuple):
     slope: Complexes
     """Per bus, how the injection of lane 0 changes with the voltage magnitude."""
     ends: Floats
-    """Room for the currents at the two ends of a branch."""
+    """Two rows of room, such as for the currents at the two ends of a branch."""
 
 
-@compiled
 def new_chunk(layout: Layout) -> Chunk:
     n = len(layout.bus_kind)
-    y = np.zeros((len(layout.variables), LANES), np.complex128)
-    lanes = np.zeros((7, n, 2, LANES))
-    slope = np.zeros(n, np.complex128)
-    return Chunk(
-        lanes[0], lanes[1], lanes[2], lanes[3], lanes[4], lanes[5], lanes[6], y, slope, lane_array(2)
-    )
+    y, slope = np.zeros((len(layout.variables), LANES), complex), np.zeros(n, complex)
+    return Chunk._make([*np.zeros((7, n, 2, LANES)), y, slope, np.zeros((2, 2, LANES))])
 
 
-@compiled
+@compiled_part
 def curve_at(starts: Ints, pieces: Floats, curve: int, x: float) -> tuple[float, float]:
     """A curve's value and slope."""
     piece = starts[curve]
@@ -67,7 +60,7 @@ def curve_at(starts: Ints, pieces: Floats, curve: int, x: float) -> tuple[float,
     return ((c3 * d + c2) * d + c1) * d + pieces[piece, 4], (3 * c3 * d + 2 * c2) * d + c1
 
 
-@compiled
+@compiled_part
 def admittance_at(starts: Ints, pieces: Floats, curve: int, x: float) -> tuple[complex, complex]:
     """The value and slope of a pair of curves."""
     if curve < 0:
@@ -77,7 +70,7 @@ def admittance_at(starts: Ints, pieces: Floats, curve: int, x: float) -> tuple[c
     return complex(g, b), complex(dg, db)
 
 
-@compiled
+@compiled_part
 def zip_factors(shares: Floats, bus: int, vm: float) -> tuple[float, float]:
     linear, square = vm - 1, vm * vm - 1
     return (
@@ -86,7 +79,7 @@ def zip_factors(shares: Floats, bus: int, vm: float) -> tuple[float, float]:
     )
 
 
-@compiled
+@compiled_part
 def set_lanes(
     layout: Layout, chunk: Chunk, points: OperatingPoint, settings: Floats, first: int, width: int
 ) -> None:
@@ -104,7 +97,7 @@ def set_lanes(
             v_set[i, 0, lane], v_set[i, 1, lane] = held[point, i].real, held[point, i].imag
         for row in range(len(voltages)):
             i = voltages[row, 0]
-            factor = settings[column, voltages[row, 1]] / abs(held[point, i])
+            factor = settings[column, voltages[row, 1]] / np.hypot(held[point, i].real, held[point, i].imag)
             v_set[i, 0, lane], v_set[i, 1, lane] = factor * held[point, i].real, factor * held[point, i].imag
         for term in range(len(injections)):
             i, power = injections[term, 0], gain[point, term] * settings[column, injections[term, 1]]
@@ -123,11 +116,11 @@ def set_lanes(
             y[entry, lane] = admittance_at(starts, pieces, variables[entry, CURVE], x)[0]
 
 
-@compiled
+@compiled_part
 def find_currents(layout: Layout, chunk: Chunk, width: int) -> None:
     v, current, y, variables = chunk.v, chunk.current, layout.y, layout.variables
     row, column, y_variable = layout.pattern.row, layout.pattern.column, chunk.y
-    current.fill(0.0)
+    clear(current, 0, len(current))
     for slot in range(len(y)):
         g, b = y[slot].real, y[slot].imag
         if g != 0 or b != 0:
@@ -140,15 +133,18 @@ def find_currents(layout: Layout, chunk: Chunk, width: int) -> None:
             current[i, 1, lane] += flow.imag
 
 
-@compiled
-def find_injections(layout: Layout, chunk: Chunk, width: int, power: Floats) -> None:
+@compiled_part
+def find_injections(layout: Layout, chunk: Chunk, width: int) -> None:
+    """Into `chunk.step`, which is free until the next solve."""
+    power = chunk.step
     v, slope, feed_in, generation = chunk.v, chunk.slope, chunk.feed_in, chunk.generation
     laws, shares, plain = layout.laws, layout.zip_shares, layout.plain
-    flat, fed, generated = power.reshape(-1), feed_in.reshape(-1), generation.reshape(-1)
-    for k in range(len(flat)):
-        flat[k] = fed[k] + generated[k]
     for i in range(len(v)):
-        if not plain[i]:
+        if plain[i]:
+            clear(power, i, i + 1)
+            add_product(power, i, feed_in, i, (1.0, 0.0, 0.0, 1.0))
+            add_product(power, i, generation, i, (1.0, 0.0, 0.0, 1.0))
+        else:
             for lane in range(width - 1, -1, -1):  # lane 0 comes last, and so leaves its slope
                 vm = np.sqrt(v[i, 0, lane] ** 2 + v[i, 1, lane] ** 2)
                 p, q, dq = feed_in[i, 0, lane], feed_in[i, 1, lane], 0.0
@@ -165,12 +161,11 @@ def find_injections(layout: Layout, chunk: Chunk, width: int, power: Floats) -> 
                 )
 
 
-@compiled
+@compiled_part
 def find_mismatch(layout: Layout, chunk: Chunk, width: int) -> None:
+    """From the currents and the injections that were just found."""
     v, current, out, power, v_set = chunk.v, chunk.current, chunk.mismatch, chunk.step, chunk.v_set
     bus_kind = layout.bus_kind
-    find_currents(layout, chunk, width)
-    find_injections(layout, chunk, width, power)
     for i in range(len(v)):
         for lane in range(width):
             e, f, p, q = v[i, 0, lane], v[i, 1, lane], power[i, 0, lane], power[i, 1, lane]
@@ -189,7 +184,7 @@ def find_mismatch(layout: Layout, chunk: Chunk, width: int) -> None:
                 out[i, 1, lane] = v[i, 1, lane] - v_set[i, 1, lane]
 
 
-@compiled
+@compiled_part
 def find_jacobian(layout: Layout, chunk: Chunk, blocks: Floats) -> None:
     """The Jacobian of lane 0, whose mismatch was just found.
 
@@ -222,7 +217,7 @@ def find_jacobian(layout: Layout, chunk: Chunk, blocks: Floats) -> None:
         blocks[slot, 0], blocks[slot, 1], blocks[slot, 2], blocks[slot, 3] = a0, a1, a2, a3
 
 
-@compiled
+@compiled_part
 def find_quantities(layout: Layout, chunk: Chunk, width: int, out: Floats, first: int) -> None:
     """Write the lanes' voltage magnitudes and loadings to `out[first:first + width]`."""
     v, ends, y_variable = chunk.v, chunk.ends, chunk.y
@@ -234,9 +229,8 @@ def find_quantities(layout: Layout, chunk: Chunk, width: int, out: Floats, first
     for k in range(m):
         variable = branches[k, FIRST_VARIABLE]
         for end in range(2):
-            for lane in range(LANES):
-                ends[end, 0, lane] = ends[end, 1, lane] = 0.0
-            for side in (FROM, TO):
+            clear(ends, end, end + 1)
+            for side in range(2):
                 j, y = branches[k, side], admittance[k, 2 * end + side]
                 add_product(ends, end, v, j, (y.real, -y.imag, y.imag, y.real))
                 for lane in range(width if variable >= 0 else 0):

@@ -1,10 +1,15 @@
-"""Newton's method for one power flow, and the chord method for a batch that shares its factorisation."""
+"""Newton's method for one power flow, and the chord method for a batch that shares its factorisation.
+
+Both are one kernel, since numba compiles all that a kernel calls once more for each level of calls.
+"""
 
 import numpy as np
 
-from gridstep.compiled import compiled
+from gridstep.compiled import compiled_in_place, compiled_part
 from gridstep.engines.embedded.equations import (
     Chunk,
+    find_currents,
+    find_injections,
     find_jacobian,
     find_mismatch,
     find_quantities,
@@ -12,9 +17,9 @@ from gridstep.engines.embedded.equations import (
 )
 from gridstep.engines.embedded.lanes import LANES
 from gridstep.engines.embedded.layout import Layout
-from gridstep.engines.embedded.readings import find_readings
+from gridstep.engines.embedded.readings import find_readings, meters_a_bus
 from gridstep.engines.embedded.sparse import factorise, solve
-from gridstep.model.arrays import Bools, Complexes, Floats
+from gridstep.model.arrays import Complexes, Floats
 from gridstep.model.network import OperatingPoint
 
 _NEWTON_STEPS = 30
@@ -27,104 +32,131 @@ _CHORD_RATE = 0.6
 """A chord step must shrink at least this much, or Newton is quicker."""
 _SOUND_START_PU = 0.2
 
+_SIZE, _LAST_SIZE, _DAMPING, _SOLVED = range(4)
+"""The rows of an iteration's `progress`, which has a column for each lane."""
 
-@compiled
-def _newton(layout: Layout, chunk: Chunk, start: Complexes, lu: Floats) -> bool:
-    """Solve lane 0. On success `lu` holds the Jacobian's factors at the solution, to the tolerance."""
-    v, step = chunk.v, chunk.step
+
+@compiled_part
+def _newton_step(v: Floats, step: Floats, progress: Floats, iteration: int) -> bool:
+    """Move lane 0, and say whether to go on."""
+    size = total = 0.0
     for i in range(len(v)):
-        v[i, 0, 0], v[i, 1, 0] = start[i].real, start[i].imag
-    last, damping = np.inf, 1.0
-    for iteration in range(_NEWTON_STEPS):
-        find_mismatch(layout, chunk, 1)
-        find_jacobian(layout, chunk, lu)
-        factorise(layout.pattern, lu)
-        solve(layout.pattern, lu, chunk.mismatch, step)
-        size = total = 0.0
-        for i in range(len(v)):
-            here = abs(step[i, 0, 0]) + abs(step[i, 1, 0])
-            size, total = max(size, here), total + here
-        if not total < 1e3 * len(v):
-            return False
-        # Full steps can jump to and fro across the corners of a Q(U) curve for ever.
-        damping = (
-            damping / 2 if iteration >= _UNDAMPED_STEPS and size > 0.9 * last else min(1.0, 1.5 * damping)
-        )
-        last = size
-        for i in range(len(v)):
-            e, f = v[i, 0, 0], v[i, 1, 0]
-            scale = -damping / (e * e + f * f)
-            stretch = 1 + (step[i, 0, 0] * e + step[i, 1, 0] * f) * scale
-            half_turn = 0.5 * (step[i, 1, 0] * e - step[i, 0, 0] * f) * scale
-            # The step is taken in polar form, with a rational rotation in place of sine and cosine.
-            stretch /= 1 + half_turn * half_turn
-            cos, sin = stretch * (1 - half_turn * half_turn), stretch * 2 * half_turn
-            v[i, 0, 0], v[i, 1, 0] = e * cos - f * sin, e * sin + f * cos
-        if size < _NEWTON_TOLERANCE_PU * damping**4:
-            return True
-    return False
+        here = abs(step[i, 0, 0]) + abs(step[i, 1, 0])
+        size, total = here if here > size else size, total + here
+    if not total < 1e3 * len(v):
+        return False
+    damping = 1.5 * progress[_DAMPING, 0] if iteration and progress[_DAMPING, 0] < 1 / 1.5 else 1.0
+    # Full steps can jump to and fro across the corners of a Q(U) curve for ever.
+    if iteration >= _UNDAMPED_STEPS and size > 0.9 * progress[_LAST_SIZE, 0]:
+        damping = progress[_DAMPING, 0] / 2
+    for i in range(len(v)):
+        e, f = v[i, 0, 0], v[i, 1, 0]
+        scale = -damping / (e * e + f * f)
+        stretch = 1 + (step[i, 0, 0] * e + step[i, 1, 0] * f) * scale
+        half_turn = 0.5 * (step[i, 1, 0] * e - step[i, 0, 0] * f) * scale
+        # The step is taken in polar form, with a rational rotation in place of sine and cosine.
+        stretch /= 1 + half_turn * half_turn
+        cos, sin = stretch * (1 - half_turn * half_turn), stretch * 2 * half_turn
+        v[i, 0, 0], v[i, 1, 0] = e * cos - f * sin, e * sin + f * cos
+    progress[_LAST_SIZE, 0], progress[_DAMPING, 0] = size, damping
+    progress[_SOLVED, 0] = size < _NEWTON_TOLERANCE_PU * damping**4
+    return not progress[_SOLVED, 0]
 
 
-@compiled
-def single_flow(
+@compiled_part
+def _chord_step(v: Floats, step: Floats, progress: Floats, iteration: int, width: int) -> bool:
+    """Move all lanes, and say whether any that is not solved yet still converges quickly."""
+    size, going = progress[_SIZE], False
+    for lane in range(width):
+        progress[_LAST_SIZE, lane], size[lane] = size[lane], 0.0
+    for i in range(len(v)):
+        for lane in range(width):
+            v[i, 0, lane] -= step[i, 0, lane]
+            v[i, 1, lane] -= step[i, 1, lane]
+            size[lane] += step[i, 0, lane] ** 2 + step[i, 1, lane] ** 2
+    for lane in range(width):
+        progress[_SOLVED, lane] = size[lane] < _CHORD_TOLERANCE_PU**2
+        quick = iteration < 3 or size[lane] < _CHORD_RATE**2 * progress[_LAST_SIZE, lane]
+        going |= quick and not progress[_SOLVED, lane]
+    return going
+
+
+@compiled_in_place
+def _iterate(
     layout: Layout,
     chunk: Chunk,
     points: OperatingPoint,
     settings: Floats,
-    column: int,
+    rows: tuple[int, int],
+    start: Complexes,
+    lu: Floats,
+    newton: bool,
+    progress: Floats,
+    out: Floats,
+) -> None:
+    """Solve a range of rows from `start` into `out`, in which a row that did not converge begins with NaN.
+
+    Newton's method takes one row, and leaves the Jacobian's factors in `lu`. The chord method uses them.
+    """
+    v, step = chunk.v, chunk.step
+    for first in range(rows[0], rows[1], LANES):
+        width = LANES if first + LANES < rows[1] else rows[1] - first
+        set_lanes(layout, chunk, points, settings, first, width)
+        for i in range(len(v)):
+            for lane in range(width):
+                v[i, 0, lane], v[i, 1, lane] = start[i].real, start[i].imag
+        iteration, going, progress[_SOLVED, 0] = 0, True, False
+        while going or meters_a_bus(layout):
+            find_currents(layout, chunk, width)
+            find_injections(layout, chunk, width)
+            if not going:
+                break
+            find_mismatch(layout, chunk, width)
+            if newton:
+                find_jacobian(layout, chunk, lu)
+                factorise(layout.pattern, lu)
+            solve(layout.pattern, lu, chunk.mismatch, step)
+            if newton:
+                going = _newton_step(v, step, progress, iteration) and iteration + 1 < _NEWTON_STEPS
+            else:
+                going = _chord_step(v, step, progress, iteration, width) and iteration + 1 < _CHORD_STEPS
+            iteration += 1
+        find_quantities(layout, chunk, width, out, first)
+        find_readings(layout, chunk, width, out, first)
+        for lane in range(width):
+            if not progress[_SOLVED, lane]:
+                out[first + lane, 0] = np.nan
+
+
+def _newton(
+    layout: Layout,
+    chunk: Chunk,
+    points: OperatingPoint,
+    settings: Floats,
+    row: int,
     starts: Complexes,
     lu: Floats,
     out: Floats,
 ) -> bool:
-    """Solve one column into lane 0 and `out[column]`: from `starts[0]`, else from `starts[1]`.
+    """Solve one row into lane 0 and `out[row]`: from `starts[0]`, else from `starts[1]`.
 
     `starts[0]` then becomes the solution, unless that is so far from `starts[1]` that it could lead the
     next flow to the lower branch of the voltage curve.
     """
-    set_lanes(layout, chunk, points, settings, column, 1)
     for attempt in range(2):
-        if _newton(layout, chunk, starts[attempt], lu):
-            find_quantities(layout, chunk, 1, out, column)
-            find_readings(layout, chunk, 1, out, column)
-            v, sound = chunk.v, True
-            for i in range(len(v)):
-                start = starts[1, i]
-                sound &= abs(out[column, i] - np.sqrt(start.real**2 + start.imag**2)) < _SOUND_START_PU
-            for i in range(len(v)):
-                starts[0, i] = complex(v[i, 0, 0], v[i, 1, 0]) if sound else starts[1, i]
-            if sound or attempt:
+        progress = np.empty((4, LANES))
+        _iterate(layout, chunk, points, settings, (row, row + 1), starts[attempt], lu, True, progress, out)
+        if progress[_SOLVED, 0]:
+            if np.abs(out[row, : len(chunk.v)] - np.abs(starts[1])).max() < _SOUND_START_PU:
+                starts[0].real, starts[0].imag = chunk.v[:, :, 0].T
                 return True
-    for quantity in range(out.shape[1]):
-        out[column, quantity] = np.nan
+            starts[0] = starts[1]
+            if attempt:
+                return True
+    out[row] = np.nan
     return False
 
 
-@compiled
-def _chord(layout: Layout, chunk: Chunk, width: int, anchor: Complexes, lu: Floats, solved: Bools) -> None:
-    v, step = chunk.v, chunk.step
-    for i in range(len(v)):
-        for lane in range(width):
-            v[i, 0, lane], v[i, 1, lane] = anchor[i].real, anchor[i].imag
-    last, size = np.full(LANES, np.inf), np.zeros(LANES)
-    for iteration in range(_CHORD_STEPS):
-        find_mismatch(layout, chunk, width)
-        solve(layout.pattern, lu, chunk.mismatch, step)
-        size.fill(0.0)
-        for i in range(len(v)):
-            for lane in range(width):
-                v[i, 0, lane] -= step[i, 0, lane]
-                v[i, 1, lane] -= step[i, 1, lane]
-                size[lane] += step[i, 0, lane] ** 2 + step[i, 1, lane] ** 2
-        going = False
-        for lane in range(width):
-            solved[lane] = size[lane] < _CHORD_TOLERANCE_PU**2
-            going |= not solved[lane] and (iteration < 3 or size[lane] < _CHORD_RATE**2 * last[lane])
-            last[lane] = size[lane]
-        if not going:
-            return
-
-
-@compiled
 def batch_flows(
     layout: Layout,
     chunk: Chunk,
@@ -134,22 +166,13 @@ def batch_flows(
     lu: Floats,
     out: Floats,
 ) -> None:
-    """Solve the first column that converges by Newton, and the rest from it with its factorisation."""
-    count, first, anchored = len(settings), 0, False
-    while first < count and not anchored:
-        anchored = single_flow(layout, chunk, points, settings, first, starts, lu, out)
+    """Solve the first row that converges by Newton, and the rest from it with its factorisation."""
+    count, first = len(settings), 0
+    while first < count and not _newton(layout, chunk, points, settings, first, starts, lu, out):
         first += 1
-    if first == count:
+    if (first := first + 1) >= count:
         return
-    anchor, own_starts, own_lu = starts[0].copy(), starts.copy(), lu.copy()
-    solved = np.zeros(LANES, np.bool_)
-    while first < count:
-        width = min(LANES, count - first)
-        set_lanes(layout, chunk, points, settings, first, width)
-        _chord(layout, chunk, width, anchor, lu, solved)
-        find_quantities(layout, chunk, width, out, first)
-        find_readings(layout, chunk, width, out, first)
-        for lane in range(width):
-            if not solved[lane]:
-                single_flow(layout, chunk, points, settings, first + lane, own_starts, own_lu, out)
-        first += width
+    _iterate(layout, chunk, points, settings, (first, count), starts[0], lu, False, np.zeros((4, LANES)), out)
+    own_starts = starts.copy()
+    for row in np.flatnonzero(np.isnan(out[first:, 0])).tolist():
+        _newton(layout, chunk, points, settings, first + row, own_starts, lu, out)

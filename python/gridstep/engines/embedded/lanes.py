@@ -5,20 +5,22 @@ A *lane array* is [bus, 2, LANES]: the real and the imaginary part for each flow
 
 from typing import Any
 
-import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from gridstep.compiled import compiled
+from gridstep.compiled import compiled_part
 from gridstep.model.arrays import Floats
 
 LANES = 16
 
 
-@compiled
-def lane_array(rows: int) -> Floats:
-    return np.zeros((rows, 2, LANES))
+@compiled_part
+def clear(lanes: Floats, first: int, stop: int) -> None:
+    """Set some rows of a lane array to zero."""
+    for i in range(first, stop):
+        for lane in range(LANES):
+            lanes[i, 0, lane] = lanes[i, 1, lane] = 0.0
 
 
 def _add_product(typing: Any, target: Any, i: Any, source: Any, j: Any, block: Any) -> Any:

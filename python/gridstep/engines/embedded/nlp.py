@@ -4,6 +4,7 @@ The relaxed binaries of a stepwise control span the interval between its lowest 
 level, so the control is one bounded variable here.
 """
 
+import time
 from typing import Any
 
 import casadi as ca
@@ -76,6 +77,24 @@ def _shape_of(costs: Costs | None) -> tuple[int, bytes, bytes] | None:
     return (costs.polynomial.shape[1], costs.priced.tobytes(), costs.kink_item.tobytes())
 
 
+class _Clock(ca.Callback):  # type: ignore[misc]
+    """Stops Ipopt at a deadline. Its own `max_wall_time` cannot change once the solver is built."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.deadline = np.inf
+        self.construct("clock", {})
+
+    def get_n_in(self) -> int:
+        return int(ca.nlpsol_n_out())
+
+    def get_sparsity_in(self, _: int) -> Any:
+        return ca.Sparsity(0, 0)
+
+    def eval(self, _: Any) -> list[float]:
+        return [float(time.monotonic() > self.deadline)]
+
+
 class Nlp:
     """Built once. A time step changes its parameters, and dropping a candidate changes its bounds."""
 
@@ -91,6 +110,7 @@ class Nlp:
         self._demand, self._generation = ca.SX.sym("demand", n, 2), ca.SX.sym("generation", n)
         self._gain = ca.SX.sym("gain", len(wiring.injections), 2)
         self._solvers: dict[tuple[Any, ...], tuple[Any, Floats, Floats]] = {}
+        self._clock = _Clock()
 
         flows = self._branch_flows()
         mismatches, kind = self._mismatches(flows), network.bus_kind
@@ -211,7 +231,11 @@ class Nlp:
             "f": cost,
             "g": ca.densify(ca.vertcat(*rows)),
         }
-        return ca.nlpsol("opf", "ipopt", problem, _OPTIONS), lower, upper
+        return (
+            ca.nlpsol("opf", "ipopt", problem, _OPTIONS | {"iteration_callback": self._clock}),
+            lower,
+            upper,
+        )
 
     def _solver(self, objective: Objective, couplings: Couplings | None) -> tuple[Any, Floats, Floats]:
         matrix = None if couplings is None else couplings.matrix
@@ -235,7 +259,9 @@ class Nlp:
         couplings: Couplings | None,
         x: Floats,
         v: Complexes,
+        seconds: float,
     ) -> Optimum:
+        self._clock.deadline = time.monotonic() + seconds
         network, kind, rest, unit = self._network, self._network.bus_kind, objective.rest, self._unit
         buses, controls = self._wiring.voltages.T
         holds_vm, holds_va = kind != PQ, kind == SLACK

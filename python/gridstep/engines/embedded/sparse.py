@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridstep.compiled import compiled
-from gridstep.engines.embedded.lanes import LANES, add_product
+from gridstep.compiled import compiled_part
+from gridstep.engines.embedded.lanes import add_product, clear
 from gridstep.model.arrays import Floats, Ints
 
 
@@ -57,7 +57,7 @@ def analyse(bus_count: int, from_bus: Ints, to_bus: Ints) -> tuple[Pattern, dict
     ), slots
 
 
-@compiled
+@compiled_part
 def factorise(pattern: Pattern, blocks: Floats) -> None:
     """In place, for blocks as [slot, 4]. The diagonal ends up inverted and L negated, ready for `solve`."""
     order, first_edge, updates = pattern.order, pattern.first_edge, pattern.updates
@@ -81,7 +81,7 @@ def factorise(pattern: Pattern, blocks: Floats) -> None:
                 blocks[target, 3] += r * blocks[u, 1] + t * blocks[u, 3]
 
 
-@compiled
+@compiled_part
 def solve(pattern: Pattern, lu: Floats, right: Floats, out: Floats) -> None:
     """Solve for a lane array of right-hand sides, which is used up."""
     order, first_edge, column = pattern.order, pattern.first_edge, pattern.column
@@ -95,6 +95,23 @@ def solve(pattern: Pattern, lu: Floats, right: Floats, out: Floats) -> None:
         for edge in range(first_edge[k], first_edge[k + 1]):
             s = n + 2 * edge
             add_product(right, i, out, column[s], (-lu[s, 0], -lu[s, 1], -lu[s, 2], -lu[s, 3]))
-        for lane in range(LANES):
-            out[i, 0, lane] = out[i, 1, lane] = 0.0
+        clear(out, i, i + 1)
         add_product(out, i, right, i, (lu[i, 0], lu[i, 1], lu[i, 2], lu[i, 3]))
+
+
+@compiled_part
+def solve_transposed(pattern: Pattern, lu: Floats, right: Floats, out: Floats) -> None:
+    """As `solve`, with the matrix's transpose."""
+    order, first_edge, column = pattern.order, pattern.first_edge, pattern.column
+    n = len(order)
+    clear(out, 0, n)
+    for k in range(n):
+        i = order[k]
+        add_product(out, i, right, i, (lu[i, 0], lu[i, 2], lu[i, 1], lu[i, 3]))
+        for edge in range(first_edge[k], first_edge[k + 1]):
+            s = n + 2 * edge
+            add_product(right, column[s], out, i, (-lu[s, 0], -lu[s, 2], -lu[s, 1], -lu[s, 3]))
+    for k in range(n - 1, -1, -1):
+        for edge in range(first_edge[k], first_edge[k + 1]):
+            s = n + 2 * edge + 1
+            add_product(out, order[k], out, column[s - 1], (lu[s, 0], lu[s, 2], lu[s, 1], lu[s, 3]))

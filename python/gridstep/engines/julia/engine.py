@@ -35,7 +35,12 @@ class JuliaEngine:
         self._rescues_left = _VAIN_RESCUES
 
     def relax(
-        self, candidates: Candidates, objective: Objective, start: Floats, couplings: Couplings | None = None
+        self,
+        candidates: Candidates,
+        objective: Objective,
+        start: Floats,
+        couplings: Couplings | None = None,
+        seconds: float = np.inf,
     ) -> Optimum:
         return self._ipopt.relax(candidates, objective, start, couplings)
 

@@ -1,4 +1,4 @@
-"""The linear model as a MILP for HiGHS, whose cuts and heuristics cope with many controls."""
+"""The linear model as a MILP for HiGHS, which the method `refine` asks for."""
 
 import logging
 import time
@@ -9,9 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from gridstep.errors import EngineError
-from gridstep.methods.linear import simplex
-from gridstep.methods.linear.model import LinearModel
-from gridstep.methods.linear.simplex import Lp
+from gridstep.methods.linear.milp import Milp
+from gridstep.methods.linear.simplex import optimum
 from gridstep.model.arrays import Floats, Ints
 
 _log = logging.getLogger(__name__)
@@ -19,6 +18,7 @@ _log = logging.getLogger(__name__)
 _NODE_LIMIT = 300
 _GAP = 1e-4
 _ROUNDS_OF_LIMITS = 8
+_SLACK_ROWS = 30
 _COST_SCALE = 1e3
 """Lifts the weights that break ties above HiGHS's tolerances."""
 _STATUS = highspy.HighsModelStatus
@@ -35,12 +35,12 @@ class _Columns:
     merged into one integer column.
     """
 
-    def __init__(self, model: LinearModel, lp: Lp) -> None:
-        self.origin = np.clip(0.0, lp.lower, lp.upper)
+    def __init__(self, milp: Milp) -> None:
+        self.origin = np.clip(0.0, milp.lower, milp.upper)
         stretches: list[tuple[int, float, float, float, bool]] = []  # variable, z, cost, most, is whole
         self.ordered: list[tuple[int, int]] = []
-        for k, count in enumerate(model.counts.tolist()):
-            ends = model.levels[k, :count] if count else np.array([lp.lower[k], lp.upper[k]])
+        for k, count in enumerate(milp.counts.tolist()):
+            ends = milp.levels[k, :count] if count else np.array([milp.lower[k], milp.upper[k]])
             # Steps up and down must not add up to a value between two levels, so uneven ones only go up.
             inside = count and ends[0] < 0 < ends[-1]
             one_way = inside and not (0 in ends and _all_equal(np.diff(ends)))
@@ -49,7 +49,7 @@ class _Columns:
                 points = np.append(self.origin[k], side)
                 widths, costs = (
                     np.diff(points),
-                    np.diff(points * np.where(points > 0, lp.rise[k], lp.fall[k])),
+                    np.diff(points * np.where(points > 0, milp.rise[k], milp.fall[k])),
                 )
                 if len(widths) and not one_way and _all_equal(widths):
                     stretches.append((k, widths[0], costs[0], len(widths), count > 0))
@@ -63,37 +63,42 @@ class _Columns:
         control, width, self.cost, self.upper, self.whole = (
             np.array(part) for part in zip(*stretches, strict=True)
         )
-        self.to_z = sparse.csr_array((width, (control, np.arange(len(width)))), (len(lp.z), len(width)))
+        self.to_z = sparse.csr_array((width, (control, np.arange(len(width)))), (len(milp.lower), len(width)))
 
 
-def _milp(columns: _Columns, lp: Lp, limits: Ints) -> Any:
-    count, elastic = len(columns.cost), bool(np.isfinite(lp.penalty).any())
+def _for_highs(columns: _Columns, milp: Milp, limits: Ints) -> Any:
+    count, elastic = len(columns.cost), bool(np.isfinite(milp.penalty).any())
     order = sparse.lil_array((len(columns.ordered), count))
     for row, (earlier, later) in enumerate(columns.ordered):
         order[row, earlier], order[row, later] = -1, 1
-    matrix = sparse.vstack([sparse.csr_array(lp.a[limits]) @ columns.to_z, order])
+    matrix = sparse.vstack([sparse.csr_array(milp.a[limits]) @ columns.to_z, order])
     slacks = len(limits) if elastic else 0
     matrix = sparse.hstack([matrix, -sparse.eye_array(matrix.shape[0], slacks)], format="csr")
 
-    milp = highspy.HighsLp()
-    milp.num_row_, milp.num_col_ = matrix.shape
-    milp.col_cost_ = _COST_SCALE * np.append(columns.cost, lp.penalty[limits[:slacks]])
-    milp.offset_ = _COST_SCALE * columns.origin @ np.where(columns.origin > 0, lp.rise, lp.fall)
-    milp.col_lower_, milp.col_upper_ = np.zeros(count + slacks), np.append(columns.upper, [np.inf] * slacks)
-    milp.integrality_ = [highspy.HighsVarType(int(whole)) for whole in [*columns.whole, *[False] * slacks]]
-    milp.row_lower_ = np.full(matrix.shape[0], -np.inf)
-    milp.row_upper_ = np.append(lp.b[limits] - lp.a[limits] @ columns.origin, np.zeros(len(columns.ordered)))
-    milp.a_matrix_.format_ = highspy.MatrixFormat.kRowwise
-    milp.a_matrix_.start_, milp.a_matrix_.index_, milp.a_matrix_.value_ = (
+    problem = highspy.HighsLp()
+    problem.num_row_, problem.num_col_ = matrix.shape
+    problem.col_cost_ = _COST_SCALE * np.append(columns.cost, milp.penalty[limits[:slacks]])
+    problem.offset_ = _COST_SCALE * columns.origin @ np.where(columns.origin > 0, milp.rise, milp.fall)
+    problem.col_lower_, problem.col_upper_ = (
+        np.zeros(count + slacks),
+        np.append(columns.upper, [np.inf] * slacks),
+    )
+    problem.integrality_ = [highspy.HighsVarType(int(whole)) for whole in [*columns.whole, *[False] * slacks]]
+    problem.row_lower_ = np.full(matrix.shape[0], -np.inf)
+    problem.row_upper_ = np.append(
+        milp.b[limits] - milp.a[limits] @ columns.origin, np.zeros(len(columns.ordered))
+    )
+    problem.a_matrix_.format_ = highspy.MatrixFormat.kRowwise
+    problem.a_matrix_.start_, problem.a_matrix_.index_, problem.a_matrix_.value_ = (
         matrix.indptr,
         matrix.indices,
         matrix.data,
     )
-    return milp
+    return problem
 
 
-def _solve(columns: _Columns, milp: Any, cutoff: float, seconds: float) -> tuple[Floats, bool]:
-    """Each solution that improved on the last, the best first, and whether HiGHS ran to its end."""
+def _solve(columns: _Columns, milp: Any, cutoff: float, seconds: float) -> Floats:
+    """Each solution that improved on the last, the best first."""
     highs = highspy.Highs()
     options = {"output_flag": False, "mip_rel_gap": _GAP, "mip_abs_gap": 1e-3, "mip_max_nodes": _NODE_LIMIT}
     options |= {
@@ -106,8 +111,8 @@ def _solve(columns: _Columns, milp: Any, cutoff: float, seconds: float) -> tuple
     highs.passModel(milp)
     highs.run()
     status = highs.getModelStatus()
-    ended = status in (_STATUS.kOptimal, _STATUS.kInfeasible, _STATUS.kObjectiveBound)
-    if not ended and status not in (_STATUS.kSolutionLimit, _STATUS.kTimeLimit):
+    ended = (_STATUS.kOptimal, _STATUS.kInfeasible, _STATUS.kObjectiveBound)
+    if status not in (*ended, _STATUS.kSolutionLimit, _STATUS.kTimeLimit):
         raise EngineError(f"the MILP broke down (HiGHS: {highs.modelStatusToString(status)})")
     found = [saved.col_value for saved in highs.getSavedMipSolutions()[::-1]]
     if highs.getInfo().primal_solution_status == highspy.kSolutionStatusFeasible:
@@ -117,24 +122,24 @@ def _solve(columns: _Columns, milp: Any, cutoff: float, seconds: float) -> tuple
     _log.debug(
         "HiGHS: %d limits, %d nodes, %d solutions", milp.num_row_, highs.getInfo().mip_node_count, len(values)
     )
-    return columns.origin + np.where(columns.whole, np.round(values), values) @ columns.to_z.T, ended
+    return columns.origin + np.where(columns.whole, np.round(values), values) @ columns.to_z.T
 
 
-def solve_milp(model: LinearModel, lp: Lp, cutoff: float) -> tuple[Floats, bool]:
-    """Solutions below the cutoff, the best first, and whether HiGHS ran to its end.
+def solve_milp(milp: Milp, cutoff: float, deadline: float) -> Floats:
+    """Solutions below the cutoff, the best first.
 
-    It gets only the limits that have mattered so far, and more as its solutions break them.
+    HiGHS gets only the rows that are tightest at the LP's optimum, and more as its solutions break them.
     """
-    simplex.solve(lp)
-    columns, limits = _Columns(model, lp), model.limits_that_matter(lp)
+    if np.isnan(relaxed := optimum(milp.lp())).any():
+        return np.empty((0, len(relaxed)))
+    slack, columns = milp.b - milp.a @ relaxed, _Columns(milp)
+    limits = np.argsort(slack, kind="stable")[: _SLACK_ROWS + (slack < 1e-7).sum()]
     for _ in range(_ROUNDS_OF_LIMITS):
-        seconds = max(model.problem.deadline - time.monotonic(), 1e-3)
-        z, ended = _solve(columns, _milp(columns, lp, limits), cutoff, seconds)
-        over = z @ lp.a.T - lp.b
+        z = _solve(columns, _for_highs(columns, milp, limits), cutoff, max(deadline - time.monotonic(), 1e-3))
+        over = z @ milp.a.T - milp.b
         over[:, limits] = 0
-        if not len(z) or over[0].max(initial=0) <= 1e-7 or model.problem.out_of_time():
+        if not len(z) or over[0].max(initial=0) <= 1e-7 or time.monotonic() > deadline:
             break
         worst = np.argsort(-over, axis=1)[:, :3]
         limits = np.union1d(limits, worst[np.take_along_axis(over, worst, axis=1) > 1e-7])
-    model.remember(limits)
-    return z, ended
+    return z

@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridstep.compiled import compiled
-from gridstep.methods.linear.simplex import OPTIMAL, new_lp, solve
+from gridstep.methods.linear.simplex import new_lp, optimum, solve_each
+from gridstep.methods.monitoring import Tangent
 from gridstep.model.arrays import Floats, Ints
 
 _NO_EFFECT = 1e-9
+_SIDES = np.array([1.0, -1.0])
 
 
 class Frame(NamedTuple):
@@ -16,19 +17,26 @@ class Frame(NamedTuple):
 
     rest: Floats
     span: Floats
-    rise: Floats
     fall: Floats
-    """The objective's slopes in z, above 0 and below it."""
+    rise: Floats
+    """The objective's slopes in z, below 0 and above it."""
     offset: float
     """The objective at z = 0."""
-    lower: Floats
-    upper: Floats
+    limits: Floats
+    """[2, quantity]: the upper limits, and the lower ones."""
     excess_weight: Floats
-    """The limits on the quantities, and their weights."""
+
+    def scaled(self, settings: Floats) -> Floats:
+        return (settings - self.rest) / self.span
+
+    def settings(self, z: Floats, lower: Floats, upper: Floats) -> Floats:
+        """Within the box, and exactly on its sides where z is."""
+        x, hair = self.rest + z * self.span, 1e-12 * self.span
+        return np.where(x <= lower + hair, lower, np.where(x >= upper - hair, upper, x))
 
 
 class Rows(NamedTuple):
-    """a·z ≤ b for each limit that some setting in the box would break."""
+    """a·z ≤ b for each monitored limit that some setting in the box would break."""
 
     a: Floats
     b: Floats
@@ -39,90 +47,40 @@ class Rows(NamedTuple):
     """The change in a·z for each unit of the quantity: negative for a lower limit."""
     limit: Floats
 
-
-@compiled
-def find_rows(
-    frame: Frame, setting: Floats, quantities: Floats, gradient: Floats, lower: Floats, upper: Floats
-) -> Rows:
-    span, rest, n = frame.span, frame.rest, len(setting)
-    middle, reach = (lower + upper) / 2 - setting, (upper - lower) / 2
-    found, count = np.empty((2 * len(quantities), 2), np.int64), 0
-    for q in range(len(quantities)):
-        if frame.lower[q] > -np.inf or frame.upper[q] < np.inf:
-            centre, swing = quantities[q], 0.0
-            for k in range(n):
-                centre += gradient[q, k] * middle[k]
-                swing += abs(gradient[q, k]) * reach[k]
-            for sign, limit in ((1, frame.upper[q]), (-1, frame.lower[q])):
-                if swing > _NO_EFFECT and sign * (centre - limit) + swing > 0:
-                    found[count, 0], found[count, 1] = q, sign
-                    count += 1
-
-    a, b, length = np.empty((count, n)), np.empty(count), np.empty(count)
-    rows = Rows(a, b, length, found[:count, 0].copy(), np.empty(count), np.empty(count))
-    for r in range(count):
-        q, sign = found[r, 0], found[r, 1]
-        at_rest, square = quantities[q], 0.0
-        for k in range(n):
-            at_rest += gradient[q, k] * (rest[k] - setting[k])
-            square += (gradient[q, k] * span[k]) ** 2
-        scale = sign / np.sqrt(square)
-        for k in range(n):
-            a[r, k] = gradient[q, k] * span[k] * scale
-        rows.limit[r] = frame.upper[q] if sign > 0 else frame.lower[q]
-        b[r], length[r] = (rows.limit[r] - at_rest) * scale, frame.excess_weight[q] / abs(scale)
-        rows.per_quantity[r] = scale
-    return rows
+    def past_limit(self, quantities: Floats) -> Floats:
+        """What a·z − b should be by one power flow, or by a batch."""
+        past: Floats = (quantities[..., self.quantity] - self.limit) * self.per_quantity
+        return past
 
 
-@compiled
+def find_rows(frame: Frame, point: Tangent, lower: Floats, upper: Floats) -> Rows:
+    gradient, values, limits = point.gradient, point.quantities[point.rows], frame.limits[:, point.rows]
+    centre = values + gradient @ ((lower + upper) / 2 - point.setting)
+    swing = np.abs(gradient) @ (upper - lower) / 2
+    side, row = np.nonzero((_SIDES[:, None] * (limits - centre) < swing) & (swing > _NO_EFFECT))
+    a, limit, quantity = gradient[row] * frame.span, limits[side, row], point.rows[row]
+    norm = np.sqrt(np.einsum("ij,ij->i", a, a))
+    scale = _SIDES[side] / norm
+    a *= scale[:, None]
+    b = (limit - values[row]) * scale + a @ frame.scaled(point.setting)
+    return Rows(a, b, frame.excess_weight[quantity] * norm, quantity, scale, limit)
+
+
 def best_step(
-    frame: Frame,
-    setting: Floats,
-    quantities: Floats,
-    gradient: Floats,
-    lower: Floats,
-    upper: Floats,
-    penalty: float,
+    frame: Frame, point: Tangent, lower: Floats, upper: Floats, penalty: float
 ) -> tuple[Floats, float, float]:
     """The LP's optimum in a box, and by how much it lowers the objective and the summed excess.
 
-    The gains are NaN if the LP stalls.
+    All are NaN if the LP stalls.
     """
-    rest, span, n = frame.rest, frame.span, len(setting)
-    rows = find_rows(frame, setting, quantities, gradient, lower, upper)
-    lp = new_lp(
-        rows.a,
-        rows.b,
-        penalty * rows.length,
-        frame.rise,
-        frame.fall,
-        (lower - rest) / span,
-        (upper - rest) / span,
-    )
-    saving = 0.0 if solve(lp) == OPTIMAL else np.nan
-    target, was, relief = np.empty(n), (setting - rest) / span, 0.0
-    for k in range(n):
-        z = lp.z[k]
-        target[k] = (
-            lower[k]
-            if z <= lp.lower[k] + 1e-12
-            else upper[k]
-            if z >= lp.upper[k] - 1e-12
-            else rest[k] + z * span[k]
-        )
-        saving += frame.rise[k] * (max(was[k], 0.0) - max(z, 0.0))
-        saving += frame.fall[k] * (min(was[k], 0.0) - min(z, 0.0))
-    for r in range(len(rows.b)):
-        before = after = -rows.b[r]
-        for k in range(n):
-            before += rows.a[r, k] * was[k]
-            after += rows.a[r, k] * lp.z[k]
-        relief += rows.length[r] * (max(before, 0.0) - max(after, 0.0))
-    return target, saving, relief
+    rows, box = find_rows(frame, point, lower, upper), (frame.scaled(lower), frame.scaled(upper))
+    z = optimum(new_lp(rows.a, rows.b, penalty * rows.length, frame.fall, frame.rise, *box))
+    both = np.array([frame.scaled(point.setting), z])
+    objectives = np.maximum(both * frame.fall, both * frame.rise).sum(axis=1)
+    excesses = np.maximum(both @ rows.a.T - rows.b, 0.0) @ rows.length
+    return frame.settings(z, lower, upper), objectives[0] - objectives[1], excesses[0] - excesses[1]
 
 
-@compiled
 def corrected(
     frame: Frame,
     rows: Rows,
@@ -134,25 +92,10 @@ def corrected(
 ) -> Floats:
     """For each setting, the LP's optimum once the rows are moved to agree with that setting's power flow.
 
-    `lower` and `upper` hold a box for each setting.
+    `lower` and `upper` hold a box for each setting. A setting whose flow has diverged stays as it is.
     """
-    rest, span, n = frame.rest, frame.span, settings.shape[1]
-    lp = new_lp(
-        rows.a, rows.b.copy(), penalty * rows.length, frame.rise, frame.fall, np.zeros(n), np.zeros(n)
-    )
-    out, z = settings.copy(), np.zeros(n)
-    for i in range(len(settings)):
-        if np.isnan(quantities[i, 0]):
-            continue
-        for k in range(n):
-            z[k] = (settings[i, k] - rest[k]) / span[k]
-            lp.lower[k], lp.upper[k] = (lower[i, k] - rest[k]) / span[k], (upper[i, k] - rest[k]) / span[k]
-        for r in range(len(rows.b)):
-            total = (rows.limit[r] - quantities[i, rows.quantity[r]]) * rows.per_quantity[r]
-            for k in range(n):
-                total += rows.a[r, k] * z[k]
-            lp.b[r] = total
-        if solve(lp) == OPTIMAL:
-            for k in range(n):
-                out[i, k] = min(max(rest[k] + lp.z[k] * span[k], lower[i, k]), upper[i, k])
-    return out
+    converged, empty = ~np.isnan(quantities[:, :1]), np.empty((2, len(frame.rest)))
+    b = np.where(converged, frame.scaled(settings) @ rows.a.T - rows.past_limit(quantities), rows.b)
+    lp = new_lp(rows.a, rows.b.copy(), penalty * rows.length, frame.fall, frame.rise, *empty)
+    z = solve_each(lp, b, frame.scaled(lower), frame.scaled(upper))
+    return np.where(converged & ~np.isnan(z), frame.settings(z, lower, upper), settings)
