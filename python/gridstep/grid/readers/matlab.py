@@ -60,7 +60,7 @@ class _Statements:
     def run(self) -> Workspace:
         scanner = self._scanner
         self._skip_separators()
-        if header := scanner.take(r"function\b(?:[^\n.%;]|\.\.\..*\n)*+"):
+        if header := scanner.take(r"function\b(?:\.\.\..*\n|[^\n%;])*+"):
             output = re.match(r"function[\s\[]*+(\w++)[\s\]]*+=", header)
             self._workspace.output = output[1] if output else None
         # A further function is local, and acts only through a call, which is refused.

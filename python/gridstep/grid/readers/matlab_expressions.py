@@ -184,10 +184,6 @@ class Expressions:
             try:
                 block = self._row()
             except Refusal as refusal:
-                if self._depth > 1 or not scanner.text.startswith(("\n", ";"), _row_end(scanner.text, start)):
-                    if not faults:
-                        raise
-                    break
                 faults.append(Fault(str(refusal), row=line, element=table))
                 scanner.position = _row_end(scanner.text, start)
                 continue

@@ -46,6 +46,7 @@ class Raw:
 
 
 def split_raw(text: str) -> Raw:
+    text = text.replace("\N{NO-BREAK SPACE}", " ")
     lines = [
         (row, line) for row, line in enumerate(text.split("\n"), 1) if not line.lstrip().startswith("@!")
     ]
