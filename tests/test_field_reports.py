@@ -1,16 +1,21 @@
 """The kinds of fault that users of other OPF tools report, each on a tiny grid with a brute-force answer."""
 
+import json
+
 import numpy as np
 import pandapower as pp
 import pytest
+from typer.testing import CliRunner
 
 import gridstep
 from grids import (
+    ENGINES,
     add_line,
     add_trafo3w,
     all_steps,
     applied,
     assert_optimal,
+    empty_net,
     feeder,
     position_options,
     run_power_flow,
@@ -18,6 +23,7 @@ from grids import (
     wind,
     within_limits,
 )
+from gridstep.cli import app
 from quirks import QUIRKS, scramble_indices
 
 
@@ -213,3 +219,151 @@ def test_load_that_an_outage_cuts_off_is_reported():
         [0.4, 8.0],
     ]
     assert any("1.750 MW of load" in note for note in result.notes)
+
+
+def radial(buses, km):
+    net = empty_net()
+    pp.create_buses(net, buses, 20, min_vm_pu=0.95, max_vm_pu=1.05)
+    pp.create_ext_grid(net, 0, vm_pu=1.02)
+    for bus in range(buses - 1):
+        pp.create_line(net, bus, bus + 1, km, "NA2XS2Y 1x185 RM/25 12/20 kV")
+    return net
+
+
+def curtailed(net, element="sgen", **options):
+    result = gridstep.solve(net, table((element, 0)), **options)
+    assert result.status == "solved", result.message
+    return result
+
+
+@pytest.mark.parametrize("slack", ["ext_grid", "gen"])
+def test_an_export_limit_is_kept(slack):
+    """The figures of this test and the next three come from bisection over `runpp`."""
+    net = radial(4, km=1)
+    pp.create_sgens(net, [3, 2], [5.5, 4])
+    pp.create_load(net, 1, 1.2)
+    if slack == "gen":
+        net.ext_grid["in_service"] = False
+        pp.create_gen(net, 0, 0.0, 1.02, slack=True)
+    net[slack]["min_p_mw"] = -4.5
+    result = curtailed(net)
+    assert result.curtailed_mw == pytest.approx(3.7785, abs=1e-3)
+    assert result.setpoints.because_of[0] == f"{slack} 0 min_p_mw"
+
+
+def test_a_switch_between_buses_is_kept_at_its_rating():
+    net = radial(3, km=1)
+    pp.create_switch(net, 2, far := pp.create_bus(net, 20), "b", z_ohm=0.04, in_ka=0.15)
+    pp.create_sgen(net, far, 8)
+    assert curtailed(net).curtailed_mw == pytest.approx(2.6757, abs=1e-3)
+
+
+def test_a_gen_past_its_reactive_limits_is_named_or_gives_up_its_voltage():
+    net = radial(3, km=8)
+    pp.create_gen(net, 2, 2, vm_pu=1.03, min_q_mvar=-1.1, max_q_mvar=1.1)
+    pp.create_sgen(net, 2, 6)
+    result = gridstep.solve(net, table(("sgen", 0)))
+    run_power_flow(after := applied(net, result))
+    assert (
+        f"min_q_mvar is not kept: gen 0 at {after.res_gen.q_mvar[0]:.5g} Mvar (limit -1.1)." in result.notes
+    )
+    result = curtailed(net, enforce_q_lims=True)
+    assert result.curtailed_mw == pytest.approx(2.4552, abs=1e-3)
+    assert not any("not kept" in note for note in result.notes)
+
+
+def test_a_load_that_feeds_in_is_turned_towards_0():
+    net = radial(3, km=11)
+    pp.create_load(net, 2, -7)
+    assert curtailed(net, "load").setpoints.p_mw[0] == pytest.approx(-7 + 3.7251, abs=1e-3)
+
+
+@pytest.mark.parametrize("element", ["sgen", "gen"])
+def test_so_is_a_generator_that_draws(element):
+    net = radial(3, km=4)
+    getattr(pp, f"create_{element}")(net, 2, -15.0)
+    run_power_flow(after := applied(net, curtailed(net, element)))
+    assert -15 < after[element].p_mw[0] < -5
+    assert after.res_line.loading_percent.max() == pytest.approx(100, abs=1e-3) or (
+        after.res_bus.vm_pu.min() == pytest.approx(0.95, abs=1e-6)
+    )
+
+
+def test_the_tables_floor_decides_and_a_broken_must_run_floor_is_named(plain_mw):
+    net = two_farms()
+    net.sgen["min_p_mw"] = 0.0, 7.5
+    result = gridstep.solve(net, wind(net))
+    assert result.setpoints.p_mw.tolist() == plain_mw
+    assert f"min_p_mw is not kept: sgen 1 at {plain_mw[1]:.5g} MW (limit 7.5)." in result.notes
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize(("km", "tolerance_mva"), [(1e-6, 1e-5)])
+def test_a_very_short_line_is_checked_with_the_nets_own_tolerance(km, tolerance_mva, engine):
+    net = radial(4, km=8)
+    pp.create_sgen(net, 3, 8)
+    net.line.loc[1, "length_km"] = 1e-3
+    expected = curtailed(net).curtailed_mw
+    net.line.loc[1, "length_km"] = km
+    assert not run_power_flow(net)
+    pp.set_user_pf_options(net, tolerance_mva=tolerance_mva)
+    assert curtailed(net, engine=engine).curtailed_mw == pytest.approx(expected, abs=2e-3)
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("reactances", [(2.0, -2.0), (1.0, 1.0, -2.0), (-1.0, 1.0, 1.0)])
+def test_a_series_capacitor_that_cancels_a_reactance(reactances, engine):
+    net = radial(2, km=16)
+    chain = [1, *pp.create_buses(net, len(reactances), 20, max_vm_pu=1.05)]
+    for near, far, x_ohm in zip(chain, chain[1:], reactances, strict=False):
+        pp.create_line_from_parameters(net, near, far, 1.0, 0.0, x_ohm, 0.0, 1.0)
+    pp.create_line(net, 0, chain[-1], 30, "NA2XS2Y 1x185 RM/25 12/20 kV")
+    pp.create_sgen(net, chain[-1], 12)
+    run_power_flow(after := applied(net, curtailed(net, engine=engine)))
+    assert after.res_bus.vm_pu.max() == pytest.approx(1.05, abs=1e-6)
+
+
+def test_a_line_without_reactance_is_checked_from_the_answers_voltages():
+    net = two_farms(shift_degree=150.0)
+    net.line.loc[0, "x_ohm_per_km"] = 1e-9
+    expected = solved(net).setpoints.p_mw.tolist()
+    net.line.loc[0, "x_ohm_per_km"] = 0.0
+    result = gridstep.solve(net, wind(net))
+    assert (result.status, result.checked, result.setpoints.p_mw.tolist()) == ("solved", True, expected)
+    assert any("from the answer's voltages" in note for note in result.notes)
+
+
+def test_so_is_an_answer_on_which_runpp_diverges_from_its_own_start():
+    net = two_farms(shift_degree=150.0)
+    pp.set_user_pf_options(net, init="flat")
+    result = gridstep.solve(net, wind(net))
+    assert not run_power_flow(after := applied(net, result)) or after.res_bus.vm_pu.min() < 0.5
+    assert any("from the answer's voltages" in note for note in result.notes)
+    net.user_pf_options.clear()
+    assert_optimal(net, result)
+
+
+def test_fused_buses_whose_bands_do_not_meet_are_both_named():
+    net = two_farms()
+    pp.create_switch(net, 2, pp.create_bus(net, 20.0, index=9, min_vm_pu=1.06, max_vm_pu=1.1), "b")
+    with pytest.raises(gridstep.InputError, match=r"bus 9, min_vm_pu: 1.06 is above .*1.05.* of bus 2"):
+        gridstep.solve(net, wind(net))
+    net.bus.loc[9, ["min_vm_pu", "min_vm_nminus1_pu"]] = 0.95, 1.06
+    with pytest.raises(gridstep.InputError, match=r"bus 9, min_vm_pu: after an outage.* of bus 2"):
+        gridstep.solve(net, wind(net), contingencies="lines")
+
+
+def test_a_tap_range_written_high_to_low_has_the_same_positions():
+    net = two_farms()
+    devices = [*all_steps(net), position_options(net, "trafo", [0])]
+    net.trafo[["tap_min", "tap_max"]] = 2, -2
+    assert_optimal(net, gridstep.solve(net, table(wind(net), ("trafo", 0))), devices)
+
+
+def test_solve_without_a_table_or_wind_controls_the_static_generators(tmp_path):
+    net = radial(3, km=11)
+    pp.create_sgen(net, 2, 7, type="PV")
+    pp.to_json(net, path := str(tmp_path / "solar.json"))
+    answer = json.loads(CliRunner().invoke(app, ["solve", path, "--json", "--enforce-q-lims"]).stdout)
+    assert answer["curtailed_mw"] == pytest.approx(3.7251, abs=1e-3)
+    assert "no wind farms, so all its 1 static generators are the controls" in answer["notes"][0]

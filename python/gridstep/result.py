@@ -102,6 +102,8 @@ class Result(ShownInNotebooks):
     """What solved the relaxations, in words; None if there were none."""
     seconds: float
     notes: tuple[str, ...] = ()
+    _not_kept: str | None = field(default=None, repr=False)
+    """The limits that the notes name as broken, in brief, for a series to store."""
     _tables: Mapping[str, TableData] = field(repr=False)
     _changes: Sequence[Change] = field(repr=False)
     _contingencies: Sequence[Contingency] = field(default=(), repr=False)

@@ -18,6 +18,7 @@ from gridstep.controls.tap_data import shared_table_faults
 from gridstep.engines.choice import engine_factory
 from gridstep.errors import Fault, InputError
 from gridstep.grid.internals import Net
+from gridstep.grid.regulation import with_q_lims
 from gridstep.grid.state import State, read_state
 from gridstep.grid.validate import validate_grid
 from gridstep.methods.options import Options
@@ -96,6 +97,7 @@ class Solver:
     `outage_limits` may set `min_vm_pu`, `max_vm_pu` and `max_loading_percent` for after an outage, and
     `temporary_loading_percent` for the time until the curative moves. docs/n-1.md describes both.
     `apparent_power` limits the branches' MVA, as the paper and PGLib do, and not their current.
+    With `enforce_q_lims` a gen at a reactive limit gives up its voltage; the default is the net's own option.
     Any `options` of `solve`, such as `balanced` or `loss_price`, hold unless a call gives its own.
     """
 
@@ -110,9 +112,12 @@ class Solver:
         contingencies: ContingencyList = None,
         outage_limits: Mapping[str, float] | None = None,
         apparent_power: bool = False,
+        enforce_q_lims: bool | None = None,
         **options: Any,
     ) -> None:
         engine_factory(engine)
+        require_net(net)
+        self._enforce_q_lims, net = enforce_q_lims, with_q_lims(net, enforce_q_lims)
         method_options("auto", options)
         self._options = options
         self._controls: ControlsTable | Table = controls
@@ -162,6 +167,7 @@ class Solver:
             wanted = self._contingencies if contingencies is None else kept(contingencies)
             if net is not None:
                 require_net(net)
+                net = with_q_lims(net, self._enforce_q_lims)
                 state = read_state(net)
                 if change := self._optimiser.model.change_in(net, state):
                     self._build(net, wanted)
@@ -190,6 +196,7 @@ def solve(
     contingencies: ContingencyList = None,
     outage_limits: Mapping[str, float] | None = None,
     apparent_power: bool = False,
+    enforce_q_lims: bool | None = None,
     **options: Any,
 ) -> Result:
     """Find the cheapest set points that clear the grid. `Solver` describes the arguments."""
@@ -201,6 +208,7 @@ def solve(
         contingencies=contingencies,
         outage_limits=outage_limits,
         apparent_power=apparent_power,
+        enforce_q_lims=enforce_q_lims,
     )
     return solver.solve(net, method, check=check, **options)
 
@@ -221,6 +229,7 @@ def minimize_cost(
     contingencies: ContingencyList = None,
     outage_limits: Mapping[str, float] | None = None,
     apparent_power: bool = False,
+    enforce_q_lims: bool | None = None,
     **options: Any,
 ) -> Result:
     """Dispatch the generators and controllable units at the least cost by the net's cost tables.
@@ -237,5 +246,6 @@ def minimize_cost(
         contingencies=contingencies,
         outage_limits=outage_limits,
         apparent_power=apparent_power,
+        enforce_q_lims=enforce_q_lims,
     )
     return solver.solve(net, method, check=check, **options)

@@ -150,7 +150,7 @@ def test_each_fault_names_its_field_and_cause(net, row, field, cause):
         ("trafo", {"tap_side": "mv"}, "tap_side"),
         ("trafo", {"tap_pos": 10}, "tap_pos"),
         ("trafo", {"tap_pos": 0.5}, "tap_pos"),
-        ("trafo", {"tap_min": 10}, "tap_min"),
+        ("trafo", {"tap_min": 10}, "tap_pos"),
         ("trafo", {"tap_changer_type": "ratio"}, "tap_changer_type"),
         ("trafo", {"tap_changer_type": "Ideal", "tap_step_degree": 1}, "tap_step_degree"),
         ("trafo", {"tap_dependency_table": True}, "id_characteristic_table"),

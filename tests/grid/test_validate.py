@@ -93,5 +93,5 @@ def test_unsupported_devices_count_only_in_service(net):
     pp.set_user_pf_options(net, enforce_q_lims=False)
     assert places(net) == set()
     net.svc["in_service"] = net.bus_dc["in_service"] = True
-    pp.set_user_pf_options(net, enforce_q_lims=True)
-    assert places(net) == {("svc 0", None), ("bus_dc 0", None), ("user_pf_options", "enforce_q_lims")}
+    pp.set_user_pf_options(net, enforce_q_lims=True, enforce_p_lims=True)
+    assert places(net) == {("svc 0", None), ("bus_dc 0", None), ("user_pf_options", "enforce_p_lims")}

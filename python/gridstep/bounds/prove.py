@@ -54,6 +54,9 @@ def lower_bound(formulation: Formulation, cost: float | None, gap: float, deadli
     if formulation.reading_costs is not None:
         unknown = "a price on losses" if variables.costs is None else "generator costs"
         return Proof(None, (f"There is no lower bound: its relaxation cannot state {unknown}.",))
+    if formulation.network.is_regulated:
+        unknown = "enforce_q_lims or distributed_slack"
+        return Proof(None, (f"There is no lower bound: its relaxation cannot state {unknown}.",))
     down, up = variables.present - variables.candidates.lower, variables.candidates.upper - variables.present
     dearest = float(np.maximum(down * variables.price, up * variables.price_up).clip(0).sum())
     budget = 2 * dearest + 1 if cost is None else cost

@@ -9,6 +9,7 @@ def command(
     time_step: o.TimeStep = None,
     no_storage: o.NoStorage = False,
     apparent_power: o.ApparentPower = False,
+    enforce_q_lims: o.EnforceQLims = None,
     controls: o.FurtherControls = None,
     wind: o.Wind = False,
     sgens: o.Sgens = False,
@@ -44,7 +45,11 @@ def command(
         contingencies, outage_max_loading, outage_min_vm, outage_max_vm, *temporary
     )
     arguments |= {"method": method, "time_limit": time_limit, "gap": gap}
-    arguments |= {"apparent_power": apparent_power, "loss_price": loss_price}
+    arguments |= {
+        "apparent_power": apparent_power,
+        "enforce_q_lims": enforce_q_lims,
+        "loss_price": loss_price,
+    }
     arguments |= {"radial": radial, "max_switchings": max_switchings}
 
     from gridstep.grid.load import load_grid

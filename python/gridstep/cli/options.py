@@ -2,6 +2,8 @@
 
 import os
 import re
+import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -28,10 +30,22 @@ NoStorage = Annotated[bool, _option("--no-storage", panel="Grid", help="Remove t
 ApparentPower = Annotated[
     bool, _option("--apparent-power", panel="Grid", help="Limit the branches' MVA, not their current.")
 ]
+EnforceQLims = Annotated[
+    bool | None,
+    _option(
+        "--enforce-q-lims/--no-enforce-q-lims",
+        panel="Grid",
+        help="A gen at a reactive limit gives up its voltage. Default: as the grid says.",
+    ),
+]
 
 ControlsFile = Annotated[
     Path | None,
-    _option("--controls", panel="Controls", help="A CSV or xlsx table. Default: all wind farms, stepwise."),
+    _option(
+        "--controls",
+        panel="Controls",
+        help="A CSV or xlsx table. Default: all wind farms, stepwise, or else all sgens.",
+    ),
 ]
 FurtherControls = Annotated[
     Path | None, _option("--controls", panel="Controls", help="A CSV or xlsx table of devices that may move.")
@@ -125,16 +139,24 @@ def chosen_controls(
     shunts: bool,
     switches: bool = False,
     curative: bool = False,
+    say: Callable[[str], None] = lambda note: print(note, file=sys.stderr),
 ) -> Any:
-    """The controls file or else the selection, which is all wind farms if nothing is selected."""
+    """The controls file or else the selection: by default all wind farms or, without any, all sgens."""
     from gridstep.controls.rows import SWITCHES
-    from gridstep.controls.template import select_controls
+    from gridstep.controls.template import has_wind, select_controls
 
     selected = wind or sgens or taps or shunts or switches
     if file is None:
+        if not selected:
+            wind, sgens = has_wind(net), not has_wind(net)
+        if not selected and sgens and len(net.sgen):
+            say(
+                f"The grid has no wind farms, so all its {len(net.sgen)} static generators are the controls. "
+                "--controls chooses others."
+            )
         table = select_controls(
             net,
-            wind=wind or not selected,
+            wind=wind,
             sgens=sgens,
             steps=steps,
             taps=taps,

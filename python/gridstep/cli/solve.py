@@ -1,5 +1,6 @@
 """`gridstep solve`"""
 
+from dataclasses import replace
 from typing import Annotated
 
 import typer
@@ -13,6 +14,7 @@ def command(
     time_step: o.TimeStep = None,
     no_storage: o.NoStorage = False,
     apparent_power: o.ApparentPower = False,
+    enforce_q_lims: o.EnforceQLims = None,
     controls: o.ControlsFile = None,
     wind: o.Wind = False,
     sgens: o.Sgens = False,
@@ -58,13 +60,19 @@ def command(
     )
     arguments |= {"time_limit": time_limit, "rounding": rounding, "score": score, "gap": gap}
     arguments |= {"relaxation": relaxation, "lower_bound": lower_bound, "sharing": sharing}
-    arguments |= {"apparent_power": apparent_power, "balanced": balanced, "loss_price": loss_price}
+    arguments |= {
+        "apparent_power": apparent_power,
+        "enforce_q_lims": enforce_q_lims,
+        "balanced": balanced,
+        "loss_price": loss_price,
+    }
     arguments |= {"radial": radial, "max_switchings": max_switchings}
 
     from gridstep.grid.load import load_grid
     from gridstep.solver import solve
 
     net = load_grid(grid, time_step, storage=not no_storage)
+    notes: list[str] = []
     table = o.chosen_controls(
         net,
         controls,
@@ -75,5 +83,7 @@ def command(
         shunts=shunts,
         switches=switches,
         curative=curative,
+        say=notes.append,
     )
-    delivery.hand_over(solve(net, table, method, engine, **arguments), net)
+    result = solve(net, table, method, engine, **arguments)
+    delivery.hand_over(replace(result, notes=(*notes, *result.notes)), net)

@@ -89,9 +89,8 @@ class Catalog:
         if low is None or high is None:
             return
         column, position = ("tap_neutral", neutral) if position is None else ("tap_pos", position)
-        if low > high:
-            yield "tap_min", f"tap_min ({low:g}) is above tap_max ({high:g}) in the grid"
-        elif high - low >= MAX_POSITIONS:
+        low, high = sorted((low, high))  # some tools count their positions from high to low
+        if high - low >= MAX_POSITIONS:
             yield "tap_max", f"{low:g}..{high:g} are more than {MAX_POSITIONS} positions"
         elif position is not None and not low <= position <= high:
             yield column, f"{column} is {position:g} in the grid, outside {low:g}..{high:g}"
@@ -108,6 +107,7 @@ class Catalog:
         percent, degree = self.number(index, "tap_step_percent"), self.number(index, "tap_step_degree")
         if self.value(index, "tap_dependency_table"):
             low, high = self.number(index, "tap_min"), self.number(index, "tap_max")
+            low, high = (low, high) if low is None or high is None else sorted((low, high))
             yield from self._table_complaints(index, "trafo_characteristic_table", low, high)
         elif not is_empty(kind) and kind not in _TAP_TYPES:
             known = ", ".join(_TAP_TYPES)

@@ -89,11 +89,9 @@ class Positioners:
 
     def _range(self, net: Net) -> tuple[Floats, Floats]:
         is_shunt = np.array([row.element == "shunt" for row in self.rows], bool)
-        lowest = self._values(net, "tap_min", 0.0)
+        lowest, highest = np.sort([self._values(net, end, 0.0) for end in ("tap_min", "tap_max")], axis=0)
         lowest[is_shunt] = [lowest_step(net, row.index) for row in self.rows if row.element == "shunt"]
-        return lowest, np.where(
-            is_shunt, self._values(net, "max_step", 0.0), self._values(net, "tap_max", 0.0)
-        )
+        return lowest, np.where(is_shunt, self._values(net, "max_step", 0.0), highest)
 
     def _wire_taps(
         self, internals: Internals, draft: WiringDraft, controls: list[int], base_mva: float

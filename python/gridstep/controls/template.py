@@ -91,6 +91,11 @@ def select_controls(
     return _frame(records)
 
 
+def has_wind(net: pandapowerNet) -> bool:
+    sgens = Catalog(net, "sgen")
+    return any(_is_wind(sgens, index) for index in sgens.indices)
+
+
 def _is_wind(sgens: Catalog, index: int) -> bool:
     return bool(_WIND.search(as_text(sgens.value(index, "type"))))
 

@@ -33,7 +33,7 @@ class Units:
         draft: WiringDraft,
         base_mva: float,
     ) -> None:
-        self.rows, self._base_mva = rows, base_mva
+        self.rows, self._base_mva, self._injections = rows, base_mva, injections
         self._index = np.array([row.index for row in rows], np.int64)
         self._places = {
             element: (mine, net[element].index.get_indexer(self._index[mine]))
@@ -109,7 +109,7 @@ class Units:
         return np.where(self._node >= 0, self._column(state, "scaling"), 0.0)
 
     def _power(self, state: State) -> tuple[Floats, Floats]:
-        scaling = self._scaling(state)
+        scaling, state = self._scaling(state), self._injections.as_run(state)
         p, q = (
             np.where(scaling != 0, self._column(state, column) * scaling, 0.0)
             for column in ("p_mw", "q_mvar")
@@ -175,6 +175,15 @@ class Units:
     def variables(self, state: State) -> Variables:
         present = self.present(state)
         candidates = self._candidates(present[: len(self.rows)], self._scaling(state) != 0)
+        if len(self._free_q) and (limits := self._injections.sgen_q_range(state)) and "sgen" in self._places:
+            (mine, positions), reach = (
+                self._places["sgen"],
+                np.full((2, len(self.rows)), np.inf) * [[-1], [1]],
+            )
+            scaling = self._scaling(state)[mine]
+            reach[:, mine] = np.sort(np.array(limits)[:, positions] * np.where(scaling, scaling, 1.0), axis=0)
+            for side in (candidates.lower, candidates.upper):
+                side[len(self.rows) :] = np.clip(side[len(self.rows) :], *reach[:, self._free_q])
         signs = np.concatenate([self._sign * self.direction(state), np.zeros(len(self._free_q))])
         masks = signs > 0, signs < 0, signs == 0, np.zeros(len(signs), bool)
         return Variables(candidates, present, self._price, self._price_up, *masks)

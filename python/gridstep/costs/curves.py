@@ -15,7 +15,8 @@ ELEMENTS = ("ext_grid", "gen", "sgen", "load", "storage")
 
 _TERM = re.compile(r"c([pq])(\d+)_eur(_per_m(w|var)\d*)?")
 """pandapower's columns end at the square. `cp3_eur_per_mw3` and so on go on from there."""
-_SAME_SLOPE = 1e-9
+_SAME_SLOPE = 1e-4
+"""Case files round their points, which can make a straight line fall by this share of its price."""
 
 
 class _Unusable(Exception):
@@ -58,8 +59,6 @@ def _piecewise(row: Mapping[str, Any]) -> Iterator[tuple[str, CostCurve]]:
 def _objection(net: Net, element: Any, index: Any) -> str | None:
     if element not in (*ELEMENTS, "dcline") or index not in net[element].index:
         return f"there is no {element} {index} that could have a cost"
-    if element == "dcline" and net.dcline.at[index, "in_service"]:
-        return f"dcline {index} cannot have a cost: DC lines are not dispatched"
     return None
 
 
@@ -80,6 +79,8 @@ def read_costs(net: Net, units: pd.DataFrame, faults: list[Fault]) -> tuple[Cost
             except _Unusable as error:
                 faults.append(Fault(error.args[1], element=label, field=error.args[0]))
                 continue
+            if owner[0] == "dcline" and "q" in found:
+                faults.append(Fault("a DC line's reactive power cannot have a cost", element=label))
             if any(place[owner] in curves[power] for power in found):
                 faults.append(Fault(f"{owner[0]} {owner[1]} has a cost already", element=label))
             for power, curve in found.items():

@@ -8,13 +8,15 @@ import pandas as pd
 from gridstep.controls.parts import Change, WiringDraft
 from gridstep.controls.rows import ControlRow
 from gridstep.costs.curves import read_costs
+from gridstep.costs.dc_lines import free_terminals
 from gridstep.costs.units import read_units
 from gridstep.errors import Fault, InputError
 from gridstep.grid.internals import Internals, Net
+from gridstep.grid.regulation import dc_terminals
 from gridstep.grid.state import Injections
 from gridstep.grid.stated_limits import SourceLimit
 from gridstep.grid.watchlist import Watchlist
-from gridstep.model.arrays import Complexes, Floats
+from gridstep.model.arrays import Complexes, Floats, Ints
 from gridstep.model.network import Network
 from gridstep.model.objective import CostCurve
 from gridstep.model.variables import Candidates, Variables
@@ -46,9 +48,10 @@ class Dispatched:
     ) -> None:
         faults: list[Fault] = []
         self._net, self._internals = net, internals
-        self.units = units = read_units(net, injections, table, faults)
+        self.units = units = read_units(net, internals, injections, table, faults)
         self.costs = read_costs(net, units, faults)
         """Of each unit's active power, and of its reactive power."""
+        self._terminals, *self._terminal_q = dc_terminals(net, internals)
         holds, in_table = units["holds_voltage"].to_numpy(), (units["row"] >= 0).to_numpy()
         priced_q = np.isin(np.arange(len(units)), self.costs[1].priced)
         faults += self._refused(
@@ -75,10 +78,22 @@ class Dispatched:
         chosen = [~in_table, holds | (~in_table & units["tan_phi"].isna().to_numpy())] & ~self._metered
         self._power, self._unit = np.nonzero(chosen)
         """For each control of a power: 0 if it is active and 1 if it is reactive, and its unit."""
-        self._holders = units[holds].drop_duplicates("node")
+        # With enforce_q_lims, a voltage that is not free to choose gives way at a reactive limit instead.
+        limited = np.flatnonzero(np.isfinite(internals.q_limits).any(axis=1))
+        is_free = units["min_vm_pu"].lt(units["max_vm_pu"]).groupby(units["node"][holds]).all()
+        self.kept_q = np.union1d(units["node"][holds & priced_q], is_free.index[is_free])
+        """The buses whose sources' reactive limits are limits of the problem."""
+        self.kept_q = np.union1d(self.kept_q, np.setdiff1d(units["node"][holds], limited)).astype(np.int64)
+        self._holders = units[holds & units["node"].isin(self.kept_q)].drop_duplicates("node")
+        self._free_terminals = free_terminals(net, units)
+        if len(self._free_terminals):
+            self._holders = pd.concat([self._holders, self._free_terminals])
+            self.kept_q = np.union1d(self.kept_q, self._free_terminals["node"])
         self.owners = self.row_of[np.append(self._unit, self._holders.index)]
         self._node, self._sign = (units[column].to_numpy()[self._unit] for column in ("node", "sign"))
-        self._at_source = holds[self._unit]
+        self._is_line = (units["element"] == "dcline").to_numpy()[self._unit]
+        self._lines = units.iloc[self._unit[self._is_line]]
+        self._at_source = holds[self._unit] | self._is_line
         self._unseen = self._at_source & ((self._power == 1) | units["is_slack"].to_numpy()[self._unit])
         """The controls of which `runpp` shows only their sum with the reading at their bus."""
         self._lower, self._upper = (
@@ -101,27 +116,39 @@ class Dispatched:
 
     def source_limits(self) -> list[SourceLimit]:
         element, index = self.units["element"].tolist(), self.units["index"].tolist()
-        return [
-            SourceLimit(
-                element[at[0]],
-                index[at[0]],
-                quantity,
-                self._lower[power, at].sum(),
-                self._upper[power, at].sum(),
-            )
-            for quantity, power, at in self._groups()
-        ]
+        limits, kept = [], self.units["node"].isin(self.kept_q).to_numpy()
+        for quantity, power, at in self._groups():
+            lower, upper = (side.sum() for side in self._ranges(power, at.to_numpy()))
+            lower, upper = (lower, upper) if power == 0 or kept[at[0]] else (-np.inf, np.inf)
+            limits.append(SourceLimit(element[at[0]], index[at[0]], quantity, lower, upper))
+        for line, node, bus in self._free_terminals[["index", "node", "bus"]].to_numpy().tolist():
+            lower, upper = (side[self._terminals == node].sum() for side in self._terminal_q)
+            limits.append(SourceLimit("dcline", line, "q_mvar", lower, upper, bus))
+        return limits
+
+    def _ranges(self, power: int, at: Ints, node: int | None = None) -> tuple[Floats, Floats]:
+        """Of the units that share a reading, and then of the DC terminals that share it with them."""
+        node = self.units["node"].iat[at[0]] if node is None else node
+        terminals = (self._terminals == node) & (power == 1)
+        least, most = (side[terminals] for side in self._terminal_q)
+        return np.append(self._lower[power, at], least), np.append(self._upper[power, at], most)
 
     def reactive_range(self, node: int, without: Collection[tuple[str, int]]) -> tuple[float, float] | None:
         """Of the units that share a bus's reading, but for some; None if none is left."""
         out = [unit in without for unit in zip(self.units["element"], self.units["index"], strict=True)]
         left = self._metered[1] & (self.units["node"].to_numpy() == node) & ~np.array(out)
-        return (self._lower[1, left].sum(), self._upper[1, left].sum()) if left.any() else None
+        if not (left.any() or node in self._terminals):
+            return None
+        lower, upper = self._ranges(1, np.flatnonzero(left), node)
+        return lower.sum(), upper.sum()
 
     def wire(self, draft: WiringDraft, network: Network, watchlist: Watchlist) -> None:
         """`network` and `watchlist` hold the `source_limits`."""
+        first = len(draft.level_slots)
         for node, at_source in zip(self._node.tolist(), self._at_source.tolist(), strict=True):
             draft.injections.append((node, draft.add_control(0), int(not at_source)))
+        for control, line in zip(np.flatnonzero(self._is_line), self._lines.itertuples(), strict=True):
+            draft.injections.append((int(line.far_node), first + control, 0))
         draft.voltages += [(node, draft.add_control(0)) for node in self._holders["node"].tolist()]
         entries = {
             key: i
@@ -130,7 +157,7 @@ class Dispatched:
         self._entry_count, self._base_mva = len(watchlist.index), network.base_mva
         self._readings = [
             (power, at.to_numpy(), entry := entries[limit[:3]], int(watchlist.quantities[entry, 0]))
-            for (_, power, at), limit in zip(self._groups(), self.source_limits(), strict=True)
+            for (_, power, at), limit in zip(self._groups(), self.source_limits(), strict=False)
         ]
         self.reading_curves = [
             (
@@ -149,14 +176,9 @@ class Dispatched:
         lower, upper = network.vm_min.copy(), network.vm_max.copy()
         np.maximum.at(lower, nodes[holds], self.units.loc[holds, "min_vm_pu"].to_numpy())
         np.minimum.at(upper, nodes[holds], self.units.loc[holds, "max_vm_pu"].to_numpy())
-        dclines = self._net.dcline[self._net.dcline["in_service"].astype(bool)]
-        terminals = self._internals.nodes([*dclines["from_bus"], *dclines["to_bus"]])
         faults = self._refused(
-            holds & (lower > upper)[nodes], "the voltage that it must hold is outside the limits of its bus"
-        )
-        faults += self._refused(
-            holds & np.isin(nodes, terminals),
-            "cannot be dispatched, since a DC line holds the voltage of its bus",
+            holds & (lower > upper)[nodes] & np.isin(nodes, self.kept_q),
+            "the voltage that it must hold is outside the limits of its bus",
         )
         if faults:
             raise InputError(faults)
@@ -202,8 +224,12 @@ class Dispatched:
         """Take what the controls stand for out of the bus sums, and return the gains, all in MW."""
         fed = self._gain * self._present
         np.add.at(demand, self._node, np.where(self._at_source, 0, fed))
-        np.subtract.at(generation, self._node, np.where(self._at_source, fed.real, 0))
-        return self._gain
+        np.subtract.at(generation, self._node, np.where(self._at_source & ~self._is_line, fed.real, 0))
+        if not len(lines := self._lines):
+            return self._gain
+        for end in ("", "far_"):
+            np.add.at(generation, lines[f"{end}node"].to_numpy(np.int64), lines[f"{end}shift_mw"].to_numpy())
+        return np.append(self._gain, lines["far_sign"].to_numpy())
 
     def unseen(self, setting: Floats) -> Floats:
         """For each entry of the watchlist, what `runpp` counts into it that is a control's."""
@@ -229,7 +255,7 @@ class Dispatched:
         powers[1] = np.where(self.units["tan_phi"].isna(), powers[1], powers[0] * self.units["tan_phi"])
         for power, at, _, quantity in self._readings:
             total = quantities[quantity] * self._base_mva
-            powers[power, at] = _shared_out(total, self._lower[power, at], self._upper[power, at])
+            powers[power, at] = _shared_out(total, *self._ranges(power, at))[: len(at)]
         held = self.units["node"].map(pd.Series(setting[count:], self._holders["node"].to_numpy()))
         return {
             "p_mw": powers[0],
@@ -240,18 +266,25 @@ class Dispatched:
     def unit_costs(self, p_mw: Floats, q_mvar: Floats) -> Floats:
         return self.costs[0].each(np.nan_to_num(p_mw)) + self.costs[1].each(np.nan_to_num(q_mvar))
 
-    def changes(self, report: dict[str, Floats]) -> Iterator[Change]:
+    def changes(self, setting: Floats, report: dict[str, Floats]) -> Iterator[Change]:
         """`scaling` stays as it is, so the powers are divided by it."""
         for element, units in self.units.groupby("element", sort=False):
             indices, scaling = units["index"].to_numpy(), units["scaling"].to_numpy()
             columns = [
-                "vm_pu" if units["holds_voltage"].all() else "q_mvar",
+                *["vm_pu" if units["holds_voltage"].all() else "q_mvar"] * (element != "dcline"),
                 *["p_mw"] * (element != "ext_grid"),
             ]
             for column in columns:
                 values, divisor = report[column][units.index], scaling ** (column != "vm_pu")
                 acts = (divisor != 0) & ~np.isnan(values)
                 yield Change(element, column, indices[acts], values[acts] / divisor[acts])
+        # runpp wants one set point at a bus, so any DC terminal follows what holds the voltage beside it.
+        held = pd.Series(setting[len(self._unit) :], self._holders["node"].to_numpy())
+        for end, vm_pu in zip(
+            ("from", "to"), held.reindex(self._terminals).to_numpy().reshape(2, -1), strict=True
+        ):
+            if (acts := ~np.isnan(vm_pu)).any():
+                yield Change("dcline", f"vm_{end}_pu", self._net.dcline.index.to_numpy()[acts], vm_pu[acts])
 
     def notes(self) -> list[str]:
         notes, unlimited = [], np.isinf([self._lower, self._upper]).any(axis=0)
@@ -261,6 +294,10 @@ class Dispatched:
             notes.append(
                 f"{count} of {len(self.units)} units lack a limit on P or Q, and are unlimited there."
             )
-        if self._net.dcline["in_service"].any():
-            notes.append("DC lines keep their set points, and their reactive limits are not enforced.")
+        if count := int(self._net.dcline["in_service"].sum()):
+            free = int((self._lower[0] < self._upper[0])[self._unit[self._is_line]].sum())
+            notes.append(
+                f"{free} of {count} DC lines are dispatched, those with losses in one direction only. Any "
+                "others keep their set points."
+            )
         return notes

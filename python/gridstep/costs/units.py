@@ -7,9 +7,10 @@ import pandas as pd
 
 from gridstep.controls.rows import ControlRow
 from gridstep.costs.curves import ELEMENTS
+from gridstep.costs.dc_lines import dc_units
 from gridstep.errors import Fault
 from gridstep.grid.columns import names, numbers
-from gridstep.grid.internals import Net
+from gridstep.grid.internals import Internals, Net
 from gridstep.grid.state import FEED_IN_SIGN, Injections
 from gridstep.grid.stated_limits import HOLD_VOLTAGE
 from gridstep.model.arrays import Bools, Ints
@@ -18,18 +19,23 @@ _RANGES = (("min_p_mw", "max_p_mw"), ("min_q_mvar", "max_q_mvar"), ("min_vm_pu",
 
 
 def read_units(
-    net: Net, injections: Injections, controls: Sequence[ControlRow], faults: list[Fault]
+    net: Net,
+    internals: Internals,
+    injections: Injections,
+    controls: Sequence[ControlRow],
+    faults: list[Fault],
 ) -> pd.DataFrame:
     """A row for each live ext_grid and gen, and for each other live unit that is controllable or a control.
 
     Powers are signed as the net signs them, and include `scaling`. A missing limit is infinite. `row` is the
-    unit's in the controls table, or -1.
+    unit's in the controls table, or -1. The DC lines of `dc_units` come last.
     """
     parts = []
     for element in ELEMENTS:
         listed = {row.index: at for at, row in enumerate(controls) if row.element == element}
         rows = np.array([listed.get(index, -1) for index in net[element].index.tolist()], np.int64)
         parts.append(_of_table(net[element], element, injections.nodes[element], rows, faults))
+    parts.append(dc_units(net, internals))
     units = pd.concat([part for part in parts if len(part)], ignore_index=True)
     for low, high in _RANGES:
         for unit in units[units[low] > units[high]].to_dict("records"):

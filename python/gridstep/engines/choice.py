@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from gridstep.choices import ENGINES
 from gridstep.engines.protocol import Engine
+from gridstep.engines.regulated import RegulatedEngine
 from gridstep.errors import InputError
 from gridstep.model.network import Network, Wiring
 
@@ -12,6 +13,15 @@ EngineFactory = Callable[[Network, Wiring], Engine]
 
 def engine_factory(name: str) -> EngineFactory:
     """Only the engine that is asked for is imported."""
+    plain = _plain(name)
+
+    def make(network: Network, wiring: Wiring) -> Engine:
+        return RegulatedEngine(plain, network, wiring) if network.is_regulated else plain(network, wiring)
+
+    return make
+
+
+def _plain(name: str) -> EngineFactory:
     if name == "embedded":
         from gridstep.engines.embedded.engine import EmbeddedEngine
 

@@ -1,5 +1,7 @@
 """The problem of generator costs, which is PowerModels' own."""
 
+import copy
+
 import numpy as np
 import pandas as pd
 
@@ -7,15 +9,19 @@ from gridstep.errors import Fault, InputError
 from gridstep.export.case import Solution
 from gridstep.export.plain import cost_fields, plain_grid, with_generators
 from gridstep.grid.internals import Net
+from gridstep.grid.regulation import dc_terminals
 from gridstep.grid.state import read_state
 from gridstep.model.powermodels import Data
-from gridstep.solver import build_optimiser
+from gridstep.solver import build_optimiser, require_net
 from gridstep.solving.check import measure
 from gridstep.solving.tables import Row, broken_rows
 
 
 class CostCase:
     def __init__(self, net: Net, apparent_power: bool = False) -> None:
+        require_net(net)
+        net = copy.copy(net)
+        net["dcline"] = net.dcline.assign(controllable=False)
         optimiser = build_optimiser(net, pd.DataFrame(), apparent_power=apparent_power, generator_costs=True)
         self._model, self._state = optimiser.model, read_state(net)
         assert self._model.dispatched is not None
@@ -24,6 +30,19 @@ class CostCase:
             raise InputError(
                 Fault("PowerModels has no costs of reactive power", element=f"{element} {index}")
                 for element, index in zip(priced["element"], priced["index"], strict=True)
+            )
+        units, terminals = dispatched.units, dc_terminals(net, self._model.internals)[0]
+        if len(
+            shared := units[
+                (units["holds_voltage"] & units["node"].isin(terminals)) | (units["element"] == "dcline")
+            ]
+        ):
+            raise InputError(
+                Fault(
+                    "a DC line is exported only without a cost, and without a gen at its buses",
+                    element=f"{element} {index}",
+                )
+                for element, index in zip(shared["element"], shared["index"], strict=True)
             )
         grid = plain_grid(self._model, self._model.formulation(self._state))
         generators = [self._generator(*unit) for unit in enumerate(dispatched.units.to_dict("records"))]

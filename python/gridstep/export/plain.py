@@ -33,6 +33,9 @@ def plain_grid(model: GridModel, formulation: Formulation) -> Data:
         formulation.scenarios[0].point,
         formulation.variables.candidates,
     )
+    if network.is_regulated:
+        message = "PowerModels has neither enforce_q_lims nor distributed_slack"
+        raise InputError(Fault(message, element="user_pf_options"))
     offsets = _angle_offsets(network, point)
     network, point = _turned(network, point, offsets)
     data = to_powermodels(network, point, extended=True)

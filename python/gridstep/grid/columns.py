@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gridstep.errors import Fault, InputError
 from gridstep.model.arrays import Floats
 
 PLACEHOLDER = "max_p_is_placeholder"
@@ -29,6 +30,14 @@ def numbers(table: pd.DataFrame, column: str, default: Any = np.nan) -> Floats:
         values = table[column].to_numpy(float, na_value=np.nan)
     values = values.astype(float, copy=False)
     return np.where(np.isnan(values), default, values)
+
+
+def stated(net: Any, element: str, column: str, default: Any = np.nan) -> Floats:
+    """`numbers` of an optional column that nothing has checked yet."""
+    try:
+        return numbers(net[element], column, default)
+    except (TypeError, ValueError) as error:
+        raise InputError(Fault(f"must hold numbers: {error}", element=element, field=column)) from error
 
 
 def names(table: pd.DataFrame) -> list[str | None]:

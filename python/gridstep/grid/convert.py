@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from gridstep.grid.internals import Internals, Net
-from gridstep.grid.ratings import ENDS, limits_power, rating_mva
+from gridstep.grid.ratings import ENDS, limits_power, rated_switches, rating_mva
 from gridstep.grid.watchlist import Watchlist
-from gridstep.model.network import LOSSES, Network
+from gridstep.model.network import LOSSES, PV, SLACK, Network
 
 LOSSES_READING = 0
 
@@ -43,9 +43,19 @@ def to_network(net: Net, internals: Internals, apparent_power: bool) -> Network:
     flows = np.abs(internals.demand[internals.demand != 0])
     typical = min(np.median(rating[rated]) if rated.any() else 100.0, flows.sum() if len(flows) else np.inf)
     base_mva = float(10.0 ** np.round(np.log10(np.clip(typical, 0.01, 100.0))))
+    # A switch that is weaker than its branch sets the scale, on which the methods' tolerance is then right.
+    switches = rated_switches(net, internals)
+    ends = switches.branches[:, None], switches.ends
+    rating[ends] = np.where(rated[ends], rating[ends], switches.rating_mva)
+    rated[ends], factor = True, np.ones(m)
+    np.minimum.at(factor, switches.branches, (switches.rating_mva / rating[ends]).min(axis=1))
+    rating *= factor[:, None]
+    bus_kind = internals.bus_kind.copy()
+    if internals.slack_shares.any():  # runpp then lets only the first slack hold its angle
+        bus_kind[np.flatnonzero(bus_kind == SLACK)[1:]] = PV
     return Network(
         base_mva=base_mva,
-        bus_kind=internals.bus_kind,
+        bus_kind=bus_kind,
         base_kv=internals.base_kv,
         shunt=internals.shunt / base_mva,
         zip_shares=internals.zip_shares,
@@ -61,4 +71,6 @@ def to_network(net: Net, internals: Internals, apparent_power: bool) -> Network:
         meters=np.array([[LOSSES, 0, m]], np.int64),
         reading_min=np.array([-np.inf]),
         reading_max=np.array([np.inf]),
+        q_limits=internals.q_limits / base_mva,
+        slack_shares=internals.slack_shares / [1, 1, base_mva],
     )

@@ -29,8 +29,13 @@ Net = Any
 """A `pandapowerNet`."""
 
 _NOT_FOR_THE_POWER_FLOW = ("profiles", "loadcases", "controller", "output_writer")
-_HOW_IT_IS_SOLVED = ("algorithm", "tolerance_mva", "only_v_results", "recycle", "init_results")
+_HOW_IT_IS_SOLVED = ("algorithm", "only_v_results", "recycle", "init_results")
 """Of `user_pf_options`, those that leave the equations alone and could only blur or break the verdict."""
+
+_TOLERANCE_MVA = 1e-8
+"""`runpp`'s default."""
+_NO_LIMIT_MVAR = 1e8
+"""pandapower writes 1e9 for a missing limit."""
 
 COLLAPSED_PU = 0.5
 """A power flow with a voltage below this has found the lower branch of the voltage curve."""
@@ -67,22 +72,38 @@ def _quietly() -> Iterator[None]:
         logger.setLevel(level)
 
 
-def run_power_flow(net: Net, start: Complexes | None = None) -> bool:
-    """`runpp` in place; False if it diverges. It runs without numba, which takes seconds to start.
-
-    `start` has a voltage for each row of the net's bus table.
-    """
-    if start is not None:
-        net.user_pf_options.pop("init", None)
-        net.user_pf_options |= {"init_vm_pu": np.abs(start), "init_va_degree": np.angle(start, deg=True)}
+def _converges(net: Net) -> bool:
+    gens = net.gen.index
     try:
         with _quietly():
             pp.runpp(net, calculate_voltage_angles=True, numba=False, lightsim2grid=False)
-    except pp.LoadflowNotConverged:
+    except (pp.LoadflowNotConverged, FloatingPointError):  # its DC start divides by a reactance of 0
+        net.gen = net.gen.loc[gens]  # without those that stand for DC lines
         return False
     except Exception as error:  # pandapower refuses data with anything from UserWarning to TypeError
         raise InputError(f"pandapower cannot run a power flow on this grid: {error}") from error
     return True
+
+
+def run_power_flow(net: Net, start: Complexes | None = None) -> bool:
+    """`runpp` on a working copy; False if it diverges. It runs without numba, which takes seconds to start.
+
+    `start` has a voltage for each row of the bus table. A loose `tolerance_mva` of the net's own is used
+    only as far as it is needed, since it would blur the verdict.
+    """
+    own = options = net.user_pf_options
+    if start is not None:
+        options = {name: value for name, value in own.items() if name != "init"}
+        options |= {"init_vm_pu": np.abs(start), "init_va_degree": np.angle(start, deg=True)}
+    loosest = max(own.get("tolerance_mva", 0.0), _TOLERANCE_MVA)
+    try:
+        for tolerance in np.unique(np.minimum(_TOLERANCE_MVA * np.array([1, 1e2, 1e4, np.inf]), loosest)):
+            net["user_pf_options"] = options | {"tolerance_mva": tolerance}
+            if _converges(net):
+                return True
+    finally:
+        net["user_pf_options"] = own
+    return False
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,11 +123,21 @@ class Internals:
     admittance: Complexes
     branches: dict[str, Ints]
     """Per element table: [row, winding] → branch, or -1 where it is dead."""
+    switch_branches: Ints
+    """For each row of the switch table, its branch if it is live and has an impedance, or -1."""
+    q_limits: Floats
+    """[bus, 2], as `Network.q_limits`; no rows without `enforce_q_lims`."""
+    slack_shares: Floats
+    """[bus, 3], as `Network.slack_shares`; no rows without `distributed_slack`."""
     trafos_limit_power: bool
     holds_angles: bool
     """False if the net turns `calculate_voltage_angles` off, which puts every slack at 0°."""
     _net: Net
     _ppc: dict[str, Any]
+
+    @property
+    def enforces_q_lims(self) -> bool:
+        return len(self.q_limits) > 0
 
     def nodes(self, buses: Any) -> Ints:
         """The model's bus for each of the net's, or -1 where it is dead."""
@@ -144,12 +175,57 @@ def _unloaded_angles(ppci: dict[str, Any]) -> Floats:
     return angles
 
 
-def read_internals(net: Net) -> Internals:
-    """Run a power flow on a working copy, and keep what it used. It need not converge."""
+def _q_limits(ppci: dict[str, Any]) -> Floats:
+    """`runpp` shares a bus's reactive power so that its generators reach their limits together."""
+    bus, gen = ppci["bus"], ppci["gen"]
+    limits = np.zeros((len(bus), 2))
+    np.add.at(limits, gen[:, idx_gen.GEN_BUS].astype(np.int64), gen[:, [idx_gen.QMIN, idx_gen.QMAX]])
+    holds = (bus[:, [idx_bus.BUS_TYPE]] == idx_bus.PV) & (np.abs(limits) < _NO_LIMIT_MVAR)
+    return np.where(holds, limits, [-np.inf, np.inf])
+
+
+def _slack_shares(ppci: dict[str, Any]) -> Floats:
+    """At a slack bus a meter shows the slacks' power, and at any other the whole share."""
+    bus, gen = ppci["bus"], ppci["gen"]
+    at, slacks = gen[:, idx_gen.GEN_BUS].astype(np.int64), ppci["internal"]["ref_gens"]
+    share, is_slack = bus[:, idx_bus.SL_FAC], bus[:, idx_bus.BUS_TYPE] == idx_bus.REF
+    weight = np.bincount(at, gen[:, idx_gen.SL_FAC], len(bus))
+    of_slacks, scheduled = (
+        np.bincount(at[slacks], gen[slacks, column], len(bus)) for column in (idx_gen.SL_FAC, idx_gen.PG)
+    )
+    if not np.isfinite([share, scheduled]).all():
+        message = "every slack_weight, and the p_mw of a slack gen, must be a number"
+        raise InputError(Fault(message, element="user_pf_options", field="distributed_slack"))
+    metered = share * np.divide(of_slacks, weight, out=np.ones(len(bus)), where=is_slack & (weight != 0))
+    if is_slack.sum() == 1 and np.isclose(metered[is_slack], 1.0):  # pandapower's default weights
+        return np.zeros((len(bus), 3))
+    return np.column_stack([share, metered, scheduled])
+
+
+def present_voltages(net: Net) -> Complexes | None:
+    """Those of the net's results, if it has any, as a `start`."""
+    results = net.get("res_bus")
+    if (
+        results is None
+        or not {"vm_pu", "va_degree"} <= set(results)
+        or not results.index.equals(net.bus.index)
+    ):
+        return None
+    vm, va = (pd.to_numeric(results[name], errors="coerce") for name in ("vm_pu", "va_degree"))
+    voltages: Complexes = np.nan_to_num(vm.to_numpy() * np.exp(1j * np.deg2rad(va.to_numpy())), nan=1.0)
+    return voltages
+
+
+def read_internals(net: Net, start: Complexes | None = None) -> Internals:
+    """Run a power flow on a working copy, and keep what it used. It need not converge.
+
+    `start` is tried if `runpp`'s own start fails.
+    """
     if not net.user_pf_options.get("ac", True):
         raise InputError(Fault("only the AC power flow is supported", element="user_pf_options", field="ac"))
     # There is no "V" where every bus is a slack.
-    solved = net._ppc["internal"].get("V") if run_power_flow(net) else None
+    converged = run_power_flow(net) or (start is not None and run_power_flow(net, start))
+    solved = net._ppc["internal"].get("V") if converged else None
     # A run overwrites the injections with its results, so the tables are built once more.
     with _quietly():
         _add_auxiliary_elements(net)
@@ -166,6 +242,9 @@ def read_internals(net: Net) -> Internals:
     live = ppci["internal"]["branch_is"]
     numbers = np.where(live, np.cumsum(live) - 1, -1)
     lookup = net._pd2ppc_lookups["branch"]
+    switch_branches = np.full(len(net.switch), -1)
+    if "switch" in lookup:
+        switch_branches[np.asarray(net._impedance_bb_switches)] = numbers[slice(*lookup["switch"])]
     return Internals(
         bus_kind=bus_kind,
         base_kv=bus[:, idx_bus.BASE_KV].copy(),
@@ -183,6 +262,9 @@ def read_internals(net: Net) -> Internals:
             for element in ("line", "trafo", "trafo3w", "impedance")
             if element in lookup
         },
+        switch_branches=switch_branches,
+        q_limits=_q_limits(ppci) if net._options["enforce_q_lims"] else np.zeros((0, 2)),
+        slack_shares=_slack_shares(ppci) if net._options["distributed_slack"] else np.zeros((0, 3)),
         trafos_limit_power=net._options["trafo_loading"] == "power",
         holds_angles=bool(net._options["calculate_voltage_angles"]),
         _net=net,

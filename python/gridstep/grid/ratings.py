@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridstep.grid.columns import numbers
+from gridstep.grid.columns import numbers, stated
 from gridstep.grid.internals import Internals, Net
-from gridstep.model.arrays import Floats
+from gridstep.model.arrays import Floats, Ints
 
 _SQRT3 = np.sqrt(3)
 
@@ -47,6 +47,34 @@ def rating_mva(net: Net, element: str, side: str, on_power: bool) -> Floats:
         )
         rating = rating if on_power else rating * bus_kv / numbers(table, f"vn_{side}_kv")
     return rating
+
+
+class RatedSwitches(NamedTuple):
+    """The closed switches with an `in_ka` for which `runpp` reports a loading, and whose branch is live."""
+
+    rows: Ints
+    branches: Ints
+    ends: Ints
+    """[switch, 2]: it takes the larger current of these ends. As in `runpp`, those are both of a line."""
+    rating_mva: Floats
+    """[switch, 2]: `in_ka` at the rated voltage of each."""
+
+
+def rated_switches(net: Net, internals: Internals) -> RatedSwitches:
+    switch, in_ka = net.switch, stated(net, "switch", "in_ka")
+    branches, ends = internals.switch_branches.copy(), np.tile([0, 1], (len(switch), 1))
+    rated = np.isfinite(in_ka) & (in_ka > 0) & switch["closed"].to_numpy(bool)
+    for kind, element in (("l", "line"), ("t", "trafo")):
+        if element in internals.branches and len(mine := np.flatnonzero(rated & (switch["et"] == kind))):
+            rows = net[element].index.get_indexer(switch["element"].to_numpy()[mine])
+            branches[mine] = np.where(rows >= 0, internals.branches[element][rows, 0], -1)
+            if element == "trafo":
+                ends[mine] = (switch["bus"].to_numpy()[mine] != net.trafo["hv_bus"].to_numpy()[rows])[:, None]
+    rows = np.flatnonzero(rated & (branches >= 0))
+    nodes = np.column_stack([internals.from_bus, internals.to_bus])[branches[rows, None], ends[rows]]
+    return RatedSwitches(
+        rows, branches[rows], ends[rows], _SQRT3 * in_ka[rows, None] * internals.base_kv[nodes]
+    )
 
 
 def loading_percent(net: Net, element: str, on_power: bool) -> Floats:

@@ -7,7 +7,8 @@ import pandas as pd
 from scipy.sparse import csr_array
 
 from gridstep.errors import Fault, InputError
-from gridstep.grid.columns import numbers
+from gridstep.grid.capability import Capability
+from gridstep.grid.columns import numbers, stated
 from gridstep.grid.internals import Internals, Net
 from gridstep.model.arrays import Complexes, Floats, Ints
 
@@ -70,12 +71,42 @@ class Injections:
             self._sums[element] = csr_array((np.ones(len(live)), (nodes[live], live)), shape)
         # Wards, motors, DC lines and the like are whatever else runpp has at each bus.
         self.is_slack_gen = numbers(net.gen, "slack", 0.0) != 0
+        self._unscheduled = self.is_slack_gen & (not internals.slack_shares.any())
+        self.capability = {element: Capability(net, element) for element in INJECTION_COLUMNS}
+        self._clips = internals.enforces_q_lims and self.capability["sgen"].is_limited.any()
         state = read_state(net)
+        # The model holds as constants the reactive limits of gens, and what a limited slack is scheduled to.
+        limited = np.flatnonzero(np.isfinite(internals.q_limits).any(axis=1))
+        has_limit = ~np.isnan([stated(net, "gen", "min_p_mw"), stated(net, "gen", "max_p_mw")]).all(axis=0)
+        curved = self.capability["gen"].has_curve & np.isin(self.nodes["gen"], limited)
+        scheduled = self.is_slack_gen & ~self._unscheduled & has_limit & (self.nodes["gen"] >= 0)
+        self._pins = [
+            (column, rows, state["gen", column][rows])
+            for column, rows in (("p_mw", curved | scheduled), ("scaling", scheduled))
+            if rows.any()
+        ]
         demand = self._of_elements(state)[0]
         generation = self._sums["gen"] @ (state["gen", "p_mw"] * state["gen", "scaling"])
         self._other_demand = internals.demand - demand
         self._other_generation = internals.generation - generation
         self.other_feed_in_mw = np.round(self._other_generation - self._other_demand.real, 9)
+
+    def unpinned(self, state: State) -> str | None:
+        """A gen whose power differs from the one that its limits were worked out for."""
+        for column, rows, values in self._pins:
+            if (differs := np.atleast_2d(state["gen", column][..., rows] != values).any(axis=0)).any():
+                return f"gen {self._index['gen'][rows][differs][0]}"
+        return None
+
+    def sgen_q_range(self, state: State) -> tuple[Floats, Floats] | None:
+        """What `enforce_q_lims` cuts each sgen's `q_mvar` to, if anything."""
+        return self.capability["sgen"].at(state["sgen", "p_mw"]) if self._clips else None
+
+    def as_run(self, state: State) -> State:
+        """With the reactive powers that `runpp` uses."""
+        if (limits := self.sgen_q_range(state)) is None:
+            return state
+        return {**state, ("sgen", "q_mvar"): np.clip(state["sgen", "q_mvar"], *limits)}
 
     def check(self, state: State) -> None:
         faults = [
@@ -127,11 +158,11 @@ class Injections:
         return v_set
 
     def _of_elements(self, state: State) -> tuple[Complexes, Floats]:
-        demand = np.zeros(len(self._internals.bus_kind), complex)
+        demand, state = np.zeros(len(self._internals.bus_kind), complex), self.as_run(state)
         for element in ("load", "sgen", "storage"):
             if len(self.nodes[element]):
                 power = (state[element, "p_mw"] + 1j * state[element, "q_mvar"]) * state[element, "scaling"]
                 demand = demand - FEED_IN_SIGN[element] * (self._sums[element] @ power.T).T
-        # A slack's power is a result.
-        generated = np.where(self.is_slack_gen, 0.0, state["gen", "p_mw"] * state["gen", "scaling"])
+        # A slack's power is a result, unless it shares its task.
+        generated = np.where(self._unscheduled, 0.0, state["gen", "p_mw"] * state["gen", "scaling"])
         return demand, (self._sums["gen"] @ generated.T).T

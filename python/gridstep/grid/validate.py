@@ -80,16 +80,11 @@ _IMPEDANCES = {
     "impedance": ("rft_pu xft_pu", "rtf_pu xtf_pu"),
     "xward": ("r_ohm x_ohm",),
 }
-_REACTANCES = {
-    "line": "x_ohm_per_km",
-    "impedance": "xft_pu",
-    "xward": "x_ohm",
-    "trafo3w": "vk_hv_percent vk_mv_percent vk_lv_percent",
-}
+_REACTANCES = {"trafo3w": "vk_hv_percent vk_mv_percent vk_lv_percent"}
 # In the other tables pandapower computes with dead elements too, and NaN times zero is NaN.
 _SKIPPED_WHEN_DEAD = ("bus", "line", "impedance", "gen", "ext_grid", "dcline")
 _SWITCHED = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
-_UNSUPPORTED_OPTIONS = ("enforce_q_lims", "enforce_p_lims", "distributed_slack", "tdpf")
+_UNSUPPORTED_OPTIONS = ("enforce_p_lims", "tdpf")
 
 
 def validate_grid(net: pandapowerNet, file: str | None = None) -> list[Fault]:
@@ -275,11 +270,13 @@ def _net_faults(net: pandapowerNet, file: str | None) -> list[Fault]:
         value = net.get(name)
         if not isinstance(value, int | float | np.number) or not 0 < float(value) < np.inf:
             faults.append(Fault(f"must be a positive number, not {value!r}", file, field=name))
-    for option in _UNSUPPORTED_OPTIONS:
-        if (net.get("user_pf_options") or {}).get(option):
-            faults.append(
-                Fault("this option is not supported", file, element="user_pf_options", field=option)
-            )
+    options = net.get("user_pf_options") or {}
+    wrong = {option: "this option is not supported" for option in _UNSUPPORTED_OPTIONS if options.get(option)}
+    if options.get("enforce_q_lims") not in (None, True, False):
+        wrong["enforce_q_lims"] = "must be True or False"
+    if not isinstance(options.get("tolerance_mva", 0.0), int | float | np.number):
+        wrong["tolerance_mva"] = "must be a number"
+    faults += [Fault(why, file, element="user_pf_options", field=option) for option, why in wrong.items()]
     for name, rows in net.items():
         is_unsupported = (
             name in ("svc", "tcsc", "ssc") or name.startswith(("vsc", "b2b_vsc")) or name.endswith("_dc")

@@ -72,6 +72,16 @@ class Network:
     """[reading, 3]: BUS_P, BUS_Q, ANGLE or LOSSES, and where. No two ranges of LOSSES share a bus."""
     reading_min: Floats
     reading_max: Floats
+    q_limits: Floats = field(default_factory=lambda: np.zeros((0, 2)))
+    """[bus, 2], or no rows: the reactive power past which a PV bus gives up its voltage."""
+    slack_shares: Floats = field(default_factory=lambda: np.zeros((0, 3)))
+    """[bus, 3], or no rows: the bus's share in the power that its island lacks, which its slack then does
+    not make up alone; the part of that share which a BUS_P meter shows; and what the meter shows besides."""
+
+    @cached_property
+    def is_regulated(self) -> bool:
+        """Whether its power flow has reactive limits or a distributed slack."""
+        return bool(np.isfinite(self.q_limits).any() or self.slack_shares.any())
 
     @property
     def bus_count(self) -> int:

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from itertools import takewhile
 from typing import Any, NamedTuple
 
-import numpy as np
 from threadpoolctl import threadpool_limits
 
 from gridstep.grid.state import POSITION_COLUMN, State, read_state
@@ -35,6 +34,11 @@ class Solved(NamedTuple):
     carry: Carry
 
 
+class _Clear(NamedTuple):
+    losses_mw: float
+    not_kept: str | None
+
+
 class ChunkSolver:
     """What it returns depends on the steps and the carry alone, not on what it has solved before."""
 
@@ -55,9 +59,9 @@ class ChunkSolver:
         with threadpool_limits(1):
             while ahead:
                 batch = self._of_one_topology(timeline, ahead[:size])
-                for step, losses_mw in zip(batch, self._screen(timeline, batch, carry), strict=True):
+                for step, clear in zip(batch, self._screen(timeline, batch, carry), strict=True):
                     ahead = ahead[1:]
-                    if self._step(timeline, step, losses_mw, carry, records):
+                    if self._step(timeline, step, clear, carry, records):
                         break
         return Solved(records.tables(), carry)
 
@@ -70,23 +74,28 @@ class ChunkSolver:
         first, *others = (self._topologies.of(self._state(timeline, step, Carry())) for step in steps)
         return steps[: 1 + len(list(takewhile(first.__eq__, others)))]
 
-    def _screen(self, timeline: Timeline, batch: range, carry: Carry) -> Floats:
-        """The losses of each step that needs no optimising, and NaN for the others."""
+    def _screen(self, timeline: Timeline, batch: range, carry: Carry) -> list[_Clear | None]:
+        """None for each step that needs optimising."""
         if self._setup.options.loss_price:
-            return np.full(len(batch), np.nan)
+            return [None] * len(batch)
         try:
             optimiser = self._topologies.optimiser(self._state(timeline, batch[0], carry))
-            congested, losses_mw = optimiser.screen(self._state(timeline, batch, carry))
+            congested, *found = optimiser.screen(self._state(timeline, batch, carry))
         except Exception:  # each step is then solved by itself, which shows which is at fault and why
-            return np.full(len(batch), np.nan)
-        return np.where(congested, np.nan, losses_mw)
+            return [None] * len(batch)
+        return [
+            None if is_congested else _Clear(*own)
+            for is_congested, *own in zip(congested, *found, strict=True)
+        ]
 
-    def _step(self, timeline: Timeline, step: int, losses_mw: float, carry: Carry, records: Records) -> bool:
+    def _step(
+        self, timeline: Timeline, step: int, clear: _Clear | None, carry: Carry, records: Records
+    ) -> bool:
         """Record one step, and tell whether it moved a tap or shunt."""
-        congested = bool(np.isnan(losses_mw))
+        congested = clear is None
         check = wants_check(self._setup.check, step, congested and not carry.has_checked)
-        if not (congested or check):
-            records.add_uncongested(step, losses_mw)
+        if clear and not check:
+            records.add_uncongested(step, *clear)
             return False
         started, state = time.monotonic(), self._state(timeline, step, carry)
         try:

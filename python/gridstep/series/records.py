@@ -38,8 +38,8 @@ class Records:
         for name, column in self._columns["steps"].items():
             column.append(values.get(name))
 
-    def add_uncongested(self, step: int, losses_mw: float) -> None:
-        amounts = dict.fromkeys(_AMOUNTS, 0.0) | {"losses_mw": losses_mw}
+    def add_uncongested(self, step: int, losses_mw: float, not_kept: str | None) -> None:
+        amounts = dict.fromkeys(_AMOUNTS, 0.0) | {"losses_mw": losses_mw, "not_kept": not_kept}
         self._add_step(step, status="uncongested", message="Every limit holds already.", **amounts)
 
     def add_failure(self, step: int, cause: str, seconds: float = 0.0) -> None:
@@ -54,7 +54,7 @@ class Records:
             self._add_step(step, **verdict)
             return
         amounts = {name: getattr(result, name) for name in (*_AMOUNTS, "losses_mw", "sharing_cost")}
-        self._add_step(step, **amounts | verdict | more)
+        self._add_step(step, not_kept=result._not_kept, **amounts | verdict | more)
         for table in ("setpoints", "binding", "violations") if more or result.status != "uncongested" else ():
             data: Any = result._tables[table]
             if not isinstance(data, dict):

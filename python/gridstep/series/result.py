@@ -15,6 +15,7 @@ import pandas as pd
 from gridstep.controls.rows import ControlRow
 from gridstep.errors import InputError
 from gridstep.grid.internals import Net
+from gridstep.grid.named_limits import SEPARATOR
 from gridstep.grid.state import POSITION_COLUMN, State, read_state
 from gridstep.notebook import ShownInNotebooks
 from gridstep.result import Result, Status
@@ -29,6 +30,7 @@ from gridstep.solving.check import net_in
 from gridstep.solving.verdict import solve_state, verdict
 from gridstep.tables.writer import write_table
 
+_NOT_KEPT_SHOWN = 8
 _WORST_FIRST: Sequence[Status] = ("failed", "infeasible", "solved", "uncongested")
 
 
@@ -41,7 +43,6 @@ class SeriesResult(ShownInNotebooks):
         self._chunks = self._store.stored()
         self.folder: Path = self._store.folder
         self.title: str = self._store.manifest["title"]
-        self.notes: tuple[str, ...] = tuple(self._store.manifest["notes"])
         self.options: dict[str, Any] = dict(self._store.manifest["settings"])
         self.horizon: int | None = self.options["horizon"]
         self.time_steps: range = self._store.steps
@@ -52,6 +53,19 @@ class SeriesResult(ShownInNotebooks):
         counts = ", ".join(f"{count} {status}" for status, count in self.counts.items() if count)
         done = f"{len(self.steps)} of {len(self.time_steps)} steps"
         return f"<SeriesResult {self.folder}: {done} ({counts}), {self.curtailed_mwh:.3f} MWh curtailed>"
+
+    @cached_property
+    def notes(self) -> tuple[str, ...]:
+        """What was assumed, and which of the limits that are only named some steps break."""
+        notes = list(self._store.manifest["notes"])
+        counts = self.steps["not_kept"].dropna().astype(str).str.split(SEPARATOR).explode().value_counts()
+        if len(counts):
+            shown = [f"{limit} in {count}" for limit, count in counts.iloc[:_NOT_KEPT_SHOWN].items()]
+            notes.append(
+                f"Limits that are not kept, and in how many steps: {', '.join(shown)}. "
+                "The steps' column not_kept lists them."
+            )
+        return tuple(notes)
 
     def _table(self, name: str) -> pd.DataFrame:
         return self._store.table(name, self._chunks).to_pandas(coerce_temporal_nanoseconds=True)

@@ -14,6 +14,7 @@ from gridstep.choices import ENGINES
 from gridstep.controls.contingencies import read_contingencies
 from gridstep.errors import EngineError, Fault, InputError
 from gridstep.grid.internals import Net, working_copy
+from gridstep.grid.regulation import with_q_lims
 from gridstep.methods.options import choice_fault
 from gridstep.series.chunk import Carry, ChunkSolver
 from gridstep.series.inputs import bare_net
@@ -26,9 +27,10 @@ from gridstep.series.store import Store, check_folder, claim
 from gridstep.series.study import Setup, Study, Timeline
 from gridstep.series.timelines import TimeSteps, make_timeline
 from gridstep.series.windows import check_storages
-from gridstep.solver import ControlsTable, build_optimiser, checked_rows, method_options
+from gridstep.solver import ControlsTable, build_optimiser, checked_rows, method_options, require_net
 from gridstep.solving.contingencies import ContingencyList
 from gridstep.solving.optimiser import Optimiser
+from gridstep.solving.reasons import unchecked_after_outages
 
 CHECKS = ("sample", "all", "none")
 RESUME = "The finished steps are stored; run the same command again to resume."
@@ -75,6 +77,7 @@ def solve_series(
     contingencies: ContingencyList = None,
     outage_limits: Mapping[str, float] | None = None,
     apparent_power: bool = False,
+    enforce_q_lims: bool | None = None,
     chunk_steps: int = 96,
     workers: int | None = None,
     scheduler: str | None = None,
@@ -112,6 +115,8 @@ def solve_series(
     folder = Path(out).expanduser()
     check_folder(folder)
 
+    require_net(net)
+    net = with_q_lims(net, enforce_q_lims)
     # On the embedded engine, so that bad input is reported before any Julia has started.
     rows = checked_rows(net, controls, planning=horizon is not None)
     proof = build_optimiser(
@@ -134,7 +139,12 @@ def solve_series(
         horizon=None if horizon is None else int(horizon),
     )
     notes += [] if horizon is None else check_storages(setup, timeline)
-    study = Study(setup, timeline, str(title or net.get("name") or ""), [*proof.model.notes(), *notes])
+    study = Study(
+        setup,
+        timeline,
+        str(title or net.get("name") or ""),
+        [*proof.model.notes(), *unchecked_after_outages(proof), *notes],
+    )
     with claim(folder, study) as store:
         try:
             _fill(store, study, workers, scheduler, progress)

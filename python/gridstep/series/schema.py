@@ -50,7 +50,7 @@ def _with_columns(schemas: Schemas, **more: dict[str, pa.DataType]) -> Schemas:
 SCHEMAS = _with_columns(
     _VERSION_1,
     setpoints={"raised_mw": _NUMBER},
-    steps={"raised_mw": _NUMBER, "losses_mw": _NUMBER, "sharing_cost": _NUMBER},
+    steps={"raised_mw": _NUMBER, "losses_mw": _NUMBER, "sharing_cost": _NUMBER, "not_kept": _TEXT},
 )
 
 PLAN_SCHEMAS = {
@@ -82,5 +82,5 @@ def upgraded(name: str, table: pa.Table) -> pa.Table:
         table = table.append_column("raised_mw", pc.multiply(table["curtailed_mw"], 0.0))
     for column in SCHEMAS[name].names if name == "steps" else ():
         if column not in table.column_names:
-            table = table.append_column(column, pa.nulls(len(table), _NUMBER))
+            table = table.append_column(column, pa.nulls(len(table), SCHEMAS[name].field(column).type))
     return table

@@ -64,16 +64,33 @@ def disagreement(watchlist: Watchlist, ours: Floats, theirs: Floats) -> str | No
     return f"{element} is at {theirs[i]:.6f} by runpp and at {ours[i]:.6f} in the model"
 
 
+def _start_at(optimiser: Optimiser, setting: Floats) -> Complexes | None:
+    """The engine's voltages, for each row of the bus table."""
+    voltages, model = optimiser.engine.voltages(setting), optimiser.model
+    return None if voltages is None else np.append(voltages, 1.0)[model.internals.nodes(model.net.bus.index)]
+
+
+def _gives_way(model: GridModel, ours: Floats) -> bool:
+    """Whether `runpp` would let a gen give up its voltage, where a dispatch counts a broken limit."""
+    watchlist = model.watchlist
+    return model.internals.enforces_q_lims and bool(
+        (watchlist.excess(ours)[watchlist.quantity == "q_mvar"] > 0).any()
+    )
+
+
 def verify_model(optimiser: Optimiser) -> None:
     """Refuse a net in which `runpp` sees something that the model lacks."""
     model, state = optimiser.model, read_state(optimiser.model.net)
     optimiser.engine.load(model.point(state))
     setting = model.present(state)
     quantities = optimiser.engine.power_flows(setting[None])[0]
-    theirs = measure(model.net, model.setpoints(state, setting, quantities)[1], model.watchlist)
-    if not _operates(model.watchlist, theirs):
+    watchlist, changes = model.watchlist, model.setpoints(state, setting, quantities)[1]
+    ours, theirs = watchlist.values(quantities), measure(model.net, changes, watchlist)
+    if not _operates(watchlist, theirs) and (start := _start_at(optimiser, setting)) is not None:
+        theirs = measure(model.net, changes, watchlist, start=start)
+    if not _operates(watchlist, theirs):
         return  # no operating point, and the engine may well have found another
-    if difference := disagreement(model.watchlist, model.watchlist.values(quantities), theirs):
+    if not _gives_way(model, ours) and (difference := disagreement(watchlist, ours, theirs)):
         raise InputError(f"the grid holds something that gridstep does not model: {difference}")
 
 
@@ -98,7 +115,8 @@ class Confirmation:
         self.outages = 0
         """How many `runpp` has seen. It sees none unless the engine finds the grid clear."""
         ours, theirs = optimiser.model.watchlist.values(run.after.quantities), self._measure(changes)
-        self.values = ours if np.isnan(theirs).all() else theirs
+        gives_way = not optimiser.clear(run.after) and _gives_way(optimiser.model, ours)
+        self.values = ours if np.isnan(theirs).all() or gives_way else theirs
         """Of the intact grid's watchlist."""
         self.objection = self._of_intact_grid(ours, theirs)
         """Why the verdict is not the engine's, or None."""
@@ -129,13 +147,11 @@ class Confirmation:
         elements = () if outage is None else contingencies.listed[outage].elements
         values = measure(self._net, changes, model.watchlist, elements)
         self._flows += 1
-        if not _operates(model.watchlist, values):
-            voltages = self._optimiser.engine.voltages(setting)
-            if voltages is not None:
-                start = np.append(voltages, 1.0)[model.internals.nodes(self._net.bus.index)]
-                again = measure(self._net, changes, model.watchlist, elements, start)
-                if _operates(model.watchlist, again):
-                    values, self._restarts = again, self._restarts + 1
+        start = None if _operates(model.watchlist, values) else _start_at(self._optimiser, setting)
+        if start is not None:
+            again = measure(self._net, changes, model.watchlist, elements, start)
+            if _operates(model.watchlist, again):
+                values, self._restarts = again, self._restarts + 1
         if outage is not None:
             setting = setting.copy()
             setting[contingencies.trips[outage].lost_controls] = 0.0
@@ -146,7 +162,9 @@ class Confirmation:
         if np.isnan(ours).all() and _operates(watchlist, theirs):
             return "the engine's power flow diverges where runpp converges"
         if not optimiser.clear(run.after):
-            return None
+            is_clear = _operates(watchlist, self.values) and not (watchlist.excess(self.values) > 1).any()
+            where = disagreement(watchlist, ours, self.values) if is_clear else None
+            return where and f"runpp finds no limit broken where the engine does: {where}"
         if objection := _objection(watchlist, ours, theirs):
             return objection
         # A cost on the power flow's results is true only if they are.

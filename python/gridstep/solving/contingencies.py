@@ -58,7 +58,7 @@ class Contingencies:
             self._stages[None, temporary] = watchlist, with_limits(model.network, watchlist)
             for outage, trip in enumerate(self.trips):
                 if trip.generators:
-                    own, network = trip.limited(watchlist), replace(model.network, bus_kind=trip.bus_kind)
+                    own, network = trip.limited(watchlist), trip.network
                     self._stages[outage, temporary] = own, with_limits(network, own)
 
     def __len__(self) -> int:

@@ -12,11 +12,14 @@ from gridstep.controls.rows import POSITIONERS, UNITS, ControlRow
 from gridstep.controls.tap_data import repair_note, tap_repairs
 from gridstep.controls.units import Units
 from gridstep.costs.dispatch import Dispatched
+from gridstep.costs.shared_slack import SharedSlack
 from gridstep.errors import Fault, InputError
 from gridstep.grid.columns import numbers
 from gridstep.grid.convert import LOSSES_READING, to_network, with_limits
-from gridstep.grid.internals import Net, read_internals, working_copy
-from gridstep.grid.state import Injections, State
+from gridstep.grid.internals import Net, present_voltages, read_internals, working_copy
+from gridstep.grid.named_limits import NamedLimits
+from gridstep.grid.regulation import q_limit_faults
+from gridstep.grid.state import Injections, State, read_state
 from gridstep.grid.stated_limits import exchange_limits, placeholder_notes, watch
 from gridstep.grid.structure import Structure
 from gridstep.model.arrays import Floats
@@ -61,15 +64,29 @@ class GridModel:
         self._controllers = (
             int(numbers(net.controller, "in_service", 0.0).sum()) if "controller" in net else 0
         )
-        self.internals = internals = read_internals(working_copy(self.net))
-        self.injections = Injections(net, internals)
-        self.dispatched = Dispatched(self.net, rows, internals, self.injections) if generator_costs else None
+        internals = read_internals(working_copy(self.net), present_voltages(net))
+        shares_slack = generator_costs and internals.slack_shares.any()
+        internals = replace(internals, slack_shares=np.zeros((0, 3))) if shares_slack else internals
+        self.injections, self.dispatched = Injections(net, internals), None
+        if generator_costs:
+            self.net.sgen["q_mvar"] = self.injections.as_run(read_state(net))["sgen", "q_mvar"]
+            self.dispatched = Dispatched(self.net, rows, internals, self.injections)
+            internals.q_limits[self.dispatched.kept_q if internals.enforces_q_lims else []] = -np.inf, np.inf
+        self.shared_slack = (
+            SharedSlack(net, self.dispatched.units) if self.dispatched and shares_slack else None
+        )
+        self.internals = internals
+        if faults := list(q_limit_faults(net, internals, rows)):
+            raise InputError(faults)
         self.rows = [*rows, *(self.dispatched.rows if self.dispatched else ())]
         """Those of the controls table, then one for each other unit that is dispatched."""
         sources = (
             self.dispatched.source_limits() if self.dispatched else exchange_limits(net, self.injections)
         )
         network, draft = to_network(self.net, internals, apparent_power), WiringDraft()
+        kept_q = self.dispatched.kept_q.tolist() if self.dispatched else []
+        self.named = NamedLimits(self.net, internals, self.injections, network, kept_q)
+        network = replace(network, meters=np.vstack([network.meters, self.named.meters]))
         self.watchlist = watch(self.net, internals, self.injections, network, apparent_power, sources)
         network = with_limits(network, self.watchlist)
 
@@ -90,6 +107,8 @@ class GridModel:
         self.follows_voltage = any(row.q_of_u for row in self.rows_with_laws)
         """Whether the set points that a net is given depend on the power flow."""
 
+        self._unchecked = self.named.unchecked({row.label for row in self.rows})
+
         owners = [self._unit_rows[self._units.owners], self._positioner_rows[self._positioners.owners]]
         self.owners = np.concatenate(owners + ([self.dispatched.owners] if self.dispatched else []))
         """For each control, its row; for a group, its first."""
@@ -105,13 +124,15 @@ class GridModel:
             notes.append(
                 f"The net's controllers in service ({self._controllers}) are not run, as in a plain runpp."
             )
-        notes += [repair_note(change) for change in self._repairs]
+        notes += [repair_note(change) for change in self._repairs] + self._unchecked
         return notes + (self.dispatched.notes() if self.dispatched else placeholder_notes(self.net))
 
     def change_in(self, net: Net, state: State) -> str | None:
         """What differs in the net such that this model does not hold for it, or None."""
         if change := self._structure.change_in(net) or self._positioners.change_in(net, state):
             return change
+        if gen := self.injections.unpinned(state):
+            return f"the power of {gen}"
         return None if self._units.fit(state) else "the scaling of a unit with a reactive curve"
 
     def present(self, state: State) -> Floats:
@@ -138,6 +159,9 @@ class GridModel:
 
     def point(self, state: State) -> OperatingPoint:
         """The injections of a state, or of a batch."""
+        if gen := self.injections.unpinned(state):
+            message = "cannot follow a profile: it has a capability curve, or is a limited slack that shares"
+            raise InputError(Fault(message, element=gen, field="p_mw"))
         parts = np.broadcast_arrays(*self.injections.power(state), self.injections.v_set(state))
         demand, generation, v_set = (part.copy() for part in parts)
         if demand.ndim > 1:
@@ -218,5 +242,6 @@ class GridModel:
                 column = columns.setdefault(name, np.full(len(self.rows), np.nan))
                 column[rows] = np.where(np.isnan(values), column[rows], values)
             columns["cost"][rows] += dispatched.unit_costs(columns["p_mw"][rows], columns["q_mvar"][rows])
-            changes += dispatched.changes(after)
+            changes += dispatched.changes(setting[self._first_dispatched :], after)
+            changes += [self.shared_slack.change(columns["p_mw"][rows])] if self.shared_slack else []
         return columns, changes

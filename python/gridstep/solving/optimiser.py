@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from gridstep.choices import PAPER_METHODS
+from gridstep.costs.shared_slack import refusal
 from gridstep.engines.choice import engine_factory
 from gridstep.engines.protocol import Engine
 from gridstep.errors import EngineError
@@ -49,6 +50,8 @@ class Optimiser:
     ) -> None:
         self._security = contingencies, outage_limits
         self.contingencies = Contingencies(self.model, contingencies, outage_limits, self.pose)
+        if self.model.shared_slack and len(self.contingencies):
+            raise refusal("does not model it after an outage")
         self._stacks: dict[tuple[object, ...], tuple[Engine, Network, Formulation]] = {}
         self._single_outages = self._stacks.copy()
 
@@ -83,8 +86,8 @@ class Optimiser:
         network = self.model.network
         return quantities[..., network.blocks.readings][..., LOSSES_READING] * network.base_mva
 
-    def screen(self, states: State) -> tuple[Bools, Floats]:
-        """For a batch of injections, whether each breaks a limit, and its losses in MW."""
+    def screen(self, states: State) -> tuple[Bools, Floats, list[str | None]]:
+        """For a batch of injections, whether each breaks a limit, its losses in MW, and what is not kept."""
         watchlist, points = self.model.watchlist, self.model.point(states)
         settings = np.broadcast_to(self.model.present(states), (len(points.demand), len(self.model.owners)))
         self.engine.load(points.at(0))
@@ -94,7 +97,7 @@ class Optimiser:
             self.engine.load(points.at(int(step)))
             state = {key: values[step] if values.ndim > 1 else values for key, values in states.items()}
             congested[step] = not self.contingencies.screen(self.engine, settings[step], state).secure.all()
-        return congested, self.losses_mw(quantities)
+        return congested, self.losses_mw(quantities), self.model.named.broken_in(states, quantities)
 
     def given(self, state: State, setting: Floats, options: Options, outages: tuple[int, ...] = ()) -> Run:
         """The power flows of a setting that was found elsewhere. `outages` are those that may bind it."""
@@ -136,6 +139,10 @@ class Optimiser:
             return Securing(self, intact, state, second, pose).run(before, options, method)
         except EngineError as error:
             return Run(state, pose(intact), (), before, before, error=str(error))
+        except (RuntimeError, ArithmeticError, np.linalg.LinAlgError) as error:  # casadi raises the first
+            last_line = str(error).strip().rpartition("\n")[2]
+            reason = f"a solver broke down ({type(error).__name__}: {last_line})"
+            return Run(state, pose(intact), (), before, before, error=reason)
 
     def secured(
         self, intact: Formulation, outages: tuple[int, ...], state: State | None = None

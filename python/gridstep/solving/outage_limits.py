@@ -7,6 +7,7 @@ from numbers import Real
 import numpy as np
 
 from gridstep.errors import Fault, InputError
+from gridstep.grid.stated_limits import band_faults
 from gridstep.grid.watchlist import DEFAULTS, Watchlist
 
 TEMPORARY = {
@@ -39,15 +40,10 @@ def check_limits(limits: Mapping[str, float]) -> None:
 
 
 def check_order(watchlist: Watchlist) -> None:
-    if len(crossed := np.flatnonzero(watchlist.lower > watchlist.upper)):
-        raise InputError(
-            Fault(
-                f"after an outage, {watchlist.lower[i]:g} is above max_vm_pu ({watchlist.upper[i]:g})",
-                element=f"bus {watchlist.index[i]}",
-                field="min_vm_pu",
-            )
-            for i in crossed
-        )
+    columns = (watchlist.index, watchlist.quantities[:, 0], watchlist.lower, watchlist.upper)
+    index, nodes, lower, upper = (column[watchlist.is_bus] for column in columns)
+    if faults := band_faults(index, nodes, lower, upper, "after an outage, "):
+        raise InputError(faults)
 
 
 def temporary_limits(watchlist: Watchlist, limits: Mapping[str, float]) -> Watchlist:

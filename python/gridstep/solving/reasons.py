@@ -66,6 +66,15 @@ def notes_on(run: Run, outages: Mapping[str, Any]) -> list[str]:
     return notes
 
 
+def unchecked_after_outages(optimiser: Optimiser) -> list[str]:
+    if not (len(optimiser.contingencies) and optimiser.model.named.moves_with_outages):
+        return []
+    return [
+        "Limits that are only named, such as min_q_mvar and max_q_mvar of a gen without enforce_q_lims, are "
+        "checked in the intact grid alone."
+    ]
+
+
 def with_curative_moves(run: Run, message: str) -> str:
     """The message of a solved grid in which some outages have curative moves."""
     count, stays = len(run.after.cures), (run.after.setting == run.before.setting).all()

@@ -8,10 +8,11 @@ import numpy as np
 from gridstep.controls.contingencies import Contingency
 from gridstep.controls.contingency_table import GENERATORS
 from gridstep.errors import Fault, InputError
+from gridstep.grid.regulation import without_gens
 from gridstep.grid.state import State
 from gridstep.grid.watchlist import Watchlist
 from gridstep.model.arrays import Bools, Ints
-from gridstep.model.network import BUS_Q, PQ, PV, OperatingPoint
+from gridstep.model.network import BUS_Q, PQ, PV, Network, OperatingPoint
 from gridstep.model.stacking import outage_of
 from gridstep.solving.gridmodel import GridModel
 
@@ -70,6 +71,16 @@ class Trip:
             if kinds[bus] == PV and (holders == bus).sum() == (self._gen_buses == bus).sum():
                 kinds[bus] = PQ
         return kinds
+
+    @cached_property
+    def network(self) -> Network:
+        """The model's, less what the gens that trip did to hold voltages and to share the slack."""
+        model, kept_q = self._model, self._model.dispatched.kept_q.tolist() if self._model.dispatched else []
+        rows = np.array(
+            [place for (element, _), place in self.generators.items() if element == "gen"], np.int64
+        )
+        network = without_gens(model.network, model.net, model.internals, model.injections, rows, kept_q)
+        return replace(network, bus_kind=self.bus_kind)
 
     def limited(self, watchlist: Watchlist) -> Watchlist:
         """With the reactive limits of the generators that remain at each bus."""

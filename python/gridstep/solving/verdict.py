@@ -16,7 +16,13 @@ from gridstep.solving.causes import find_causes
 from gridstep.solving.check import Check, Confirmation, net_in
 from gridstep.solving.optimiser import Flows, Optimiser, Run
 from gridstep.solving.playbook import outage_columns, playbook_of
-from gridstep.solving.reasons import curative_notes, notes_on, why_infeasible, with_curative_moves
+from gridstep.solving.reasons import (
+    curative_notes,
+    notes_on,
+    unchecked_after_outages,
+    why_infeasible,
+    with_curative_moves,
+)
 from gridstep.solving.remedies import find_remedies
 
 _BOUND_OF_ONE_STAGE = (
@@ -163,7 +169,15 @@ def verdict(
         "trace": tables.trace_rows(optimiser, run),
         "limits": tables.limit_columns(model.watchlist, before, values),
     }
-    notes = [*notes, *model.notes(), *notes_on(run, outages), *curative_notes(optimiser, run)]
+    not_kept, named = (None, []) if error else model.named.broken(run.state, changes, after.quantities)
+    notes = [
+        *notes,
+        *named,
+        *unchecked_after_outages(optimiser),
+        *model.notes(),
+        *notes_on(run, outages),
+        *curative_notes(optimiser, run),
+    ]
     relaxed_cost, two_step_cost, unexplored_cost = _costs_to_compare(optimiser, run)
     proven = None
     if options.lower_bound and status != "failed":
@@ -203,6 +217,7 @@ def verdict(
         engine=optimiser.engine_name,
         seconds=time.monotonic() - started,
         notes=tuple(notes),
+        _not_kept=not_kept,
         _tables=data,
         _changes=[] if run.error else changes,
         _contingencies=optimiser.contingencies.listed,
