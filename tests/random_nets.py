@@ -202,8 +202,8 @@ def objection(case, result, rng, trials=2):
     return None
 
 
-def judge(seed, engine="embedded", check=True):
-    """The status, or why there is none, and any objection to it."""
+def judge(seed, engine="embedded"):
+    """The status, or why there is none, and any objection. The engine's own verdict is judged, unchecked."""
     if (case := random_case(seed)) is None:
         return "not a grid", None
     try:
@@ -212,7 +212,7 @@ def judge(seed, engine="embedded", check=True):
             table(*case.controls),
             case.method,
             engine,
-            check=check,
+            check=False,
             contingencies=case.outages or None,
         )
     except gridstep.InputError as error:

@@ -25,6 +25,7 @@ from grids import (
 )
 from gridstep.cli import app
 from quirks import QUIRKS, scramble_indices
+from test_fidelity import Model
 
 
 def two_farms(**more):
@@ -298,7 +299,7 @@ def test_the_tables_floor_decides_and_a_broken_must_run_floor_is_named(plain_mw)
 
 
 @pytest.mark.parametrize("engine", ENGINES)
-@pytest.mark.parametrize(("km", "tolerance_mva"), [(1e-6, 1e-5)])
+@pytest.mark.parametrize(("km", "tolerance_mva"), [(1e-6, 1e-5), (1e-8, 1e-3)])
 def test_a_very_short_line_is_checked_with_the_nets_own_tolerance(km, tolerance_mva, engine):
     net = radial(4, km=8)
     pp.create_sgen(net, 3, 8)
@@ -311,14 +312,27 @@ def test_a_very_short_line_is_checked_with_the_nets_own_tolerance(km, tolerance_
 
 
 @pytest.mark.parametrize("engine", ENGINES)
-@pytest.mark.parametrize("reactances", [(2.0, -2.0), (1.0, 1.0, -2.0), (-1.0, 1.0, 1.0)])
+@pytest.mark.parametrize(
+    "reactances", [(2.0, -2.0), (1.0, 1.0, -2.0), (-1.0, 1.0, 1.0), (4.0, -4.0, 8.0, -8.0)]
+)
 def test_a_series_capacitor_that_cancels_a_reactance(reactances, engine):
-    net = radial(2, km=16)
-    chain = [1, *pp.create_buses(net, len(reactances), 20, max_vm_pu=1.05)]
+    """The buses between them come first, so that they are eliminated first."""
+    net = radial(1, km=0)
+    *between, first, last = pp.create_buses(net, len(reactances) + 1, 20, max_vm_pu=1.05)
+    chain = [first, *between, last]
+    pp.create_line(net, 0, first, 16, "NA2XS2Y 1x185 RM/25 12/20 kV")
     for near, far, x_ohm in zip(chain, chain[1:], reactances, strict=False):
         pp.create_line_from_parameters(net, near, far, 1.0, 0.0, x_ohm, 0.0, 1.0)
     pp.create_line(net, 0, chain[-1], 30, "NA2XS2Y 1x185 RM/25 12/20 kV")
     pp.create_sgen(net, chain[-1], 12)
+    if len(reactances) == 4:
+        pp.create_gen(net, between[0], 0.0, 1.045)
+    model = Model(net, table(("sgen", 0)), engine)
+    for setting in np.array([[0.0], [6.0], [12.0]]):
+        model.assert_agrees(setting)
+        nudged = model.engine.power_flows(setting + np.array([[1e-3], [2e-3]]))
+        slopes = model.engine.linearise(setting + 1.5e-3).gradient[: len(net.bus), 0]
+        np.testing.assert_allclose(slopes, np.diff(nudged, axis=0)[0, : len(net.bus)] / 1e-3, atol=1e-6)
     run_power_flow(after := applied(net, curtailed(net, engine=engine)))
     assert after.res_bus.vm_pu.max() == pytest.approx(1.05, abs=1e-6)
 

@@ -21,6 +21,9 @@ from grids import (
     wind,
     within_limits,
 )
+from gridstep.engines.embedded.engine import EmbeddedEngine
+from gridstep.engines.protocol import Optimum
+from gridstep.methods import relaxation
 
 
 def violation(net):
@@ -174,3 +177,37 @@ def test_without_controls_the_violations_are_those_of_the_grid():
     run_power_flow(net)
     assert (result.status, len(result.setpoints)) == ("infeasible", 0)
     assert set(result.violations["index"]) == set(net.bus.index[net.res_bus.vm_pu > net.bus.max_vm_pu])
+
+
+def priced(net):
+    pp.create_poly_cost(net, 0, "ext_grid", 50)
+    net.sgen[["controllable", "min_p_mw", "min_q_mvar", "max_q_mvar"]] = True, 0.0, 0.0, 0.0
+    net.sgen["max_p_mw"] = net.sgen.p_mw
+    return net
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_an_infeasible_dispatch_names_what_remains_broken(engine):
+    net = priced(feeder((1.0,), max_i_ka=0.2))
+    pp.create_load(net, 2, 9.0)
+    result = gridstep.minimize_cost(net, engine)
+    run_power_flow(after := applied(net, result))
+    assert (result.status, after.sgen.p_mw[0]) == ("infeasible", pytest.approx(1.0))
+    assert result.violations.value.tolist() == pytest.approx([after.res_line.loading_percent[0]])
+    assert "line 0 at" in result.message
+
+
+@pytest.mark.parametrize("by_costs", [False, True])
+@pytest.mark.parametrize("raises", [False, True])
+def test_solvers_that_stall_or_break_down_have_failed(raises, by_costs, monkeypatch):
+    def broken_ipopt(self, candidates, objective, start, *more):
+        if raises:
+            raise RuntimeError("Error in Function::call\nIll-posed problem detected")
+        return Optimum("failed", start, np.ones(1), "Ipopt: Maximum_Iterations_Exceeded")
+
+    monkeypatch.setattr(EmbeddedEngine, "relax", broken_ipopt)
+    monkeypatch.setattr(relaxation, "best_step", lambda frame, point, *more: (point.setting, np.nan, np.nan))
+    net = narrow_band()
+    result = gridstep.minimize_cost(priced(net)) if by_costs else gridstep.solve(net, wind(net, None))
+    assert result.status == "failed"
+    assert ("Ill-posed" if raises else "stalled") in result.message

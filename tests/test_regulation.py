@@ -122,7 +122,7 @@ def test_the_argument_overrules_the_net_and_leaves_it_alone():
 
 def test_a_series_follows_both_options(tmp_path):
     net = two_gens(distributed_slack=True)
-    profiles = pd.DataFrame({"sgen.2.p_mw": [0.0, 12.0, 14.0], "sgen.1.p_mw": [0.0, 9.0, 9.0]})
+    profiles = pd.DataFrame({"sgen.2.p_mw": [0.0, 12.0, 30.0], "sgen.1.p_mw": [0.0, 9.0, 9.0]})
     series = gridstep.solve_series(
         net, wind(net, None), tmp_path, profiles=profiles, enforce_q_lims=True, workers=1, check="all"
     )

@@ -4,7 +4,7 @@ import pytest
 
 import gridstep
 from julia_stack import needs_julia
-from pglib import load_case, published
+from pglib import load_case, published, typical_cases
 
 JULIA = pytest.param("julia", marks=[pytest.mark.slow, needs_julia])
 CASES = [
@@ -21,3 +21,11 @@ def test_the_cost_is_the_published_one(engine, case):
     result = gridstep.minimize_cost(load_case(case), engine, apparent_power=True)
     assert result.status == "solved", result.message
     assert result.cost == pytest.approx(published(case, "AC ("), rel=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", typical_cases(3000))
+def test_every_typical_case_up_to_3000_buses(case):
+    result = gridstep.minimize_cost(load_case(case), apparent_power=True)
+    assert result.status == "solved", result.message
+    assert result.cost == pytest.approx(published(case, "AC ("), rel=2e-4)

@@ -83,6 +83,10 @@ class Problem:
     """The solvers that have taken part in a relaxation."""
     timed_out: bool = False
     _best_told: float = np.inf
+    has_concluded: bool = False
+    """Whether some solver has taken a relaxation over all candidates to its end."""
+    last_stall: str | None = None
+    """What Ipopt said of the last such relaxation that did not clear the grid."""
     relaxation_cut_short: bool = False
 
     @property

@@ -74,7 +74,8 @@ def _descend(problem: Problem, candidates: Candidates, point: Tangent, steps: in
         if relief <= _RELIEF_TOLERANCE + _HOPELESS_RELIEF * here.violation and (
             small_saving or relief < -1e-12
         ):
-            return here, True
+            # A power flow that jumps, as at a reactive limit, can leave the steps on the wrong side.
+            return (best, False) if best.feasible and not here.feasible else (here, True)
         if not (reached := _walk(problem, x, target)):
             break
         point, step = reached, reached.setting - x
@@ -136,13 +137,17 @@ def relax(
             return interior
         # Ipopt's verdict of infeasible comes with no useful point, so the LPs go on to find one.
         start = problem.best(start, interior) if problem.has_generator_costs else start
-        reached = _by_lps(problem, candidates, start)[0]
+        reached, converged = _by_lps(problem, candidates, start)
     else:
         reached, converged = _by_lps(problem, candidates, start)
+        problem.has_concluded |= converged and _is_root(problem, candidates)
         if converged or problem.out_of_time():
             return reached
         interior, optimum = _by_ipopt(problem, candidates, reached.setting)
     best = problem.best(reached, interior)
+    if _is_root(problem, candidates) and not best.feasible:
+        problem.has_concluded |= optimum.status == "infeasible" or (converged and optimum.status == "failed")
+        problem.last_stall = optimum.message
     if (
         best.violation == np.inf
         and optimum.status == "failed"

@@ -53,6 +53,16 @@ class Run:
         return float(missed[np.abs(missed) > TOLERANCE].sum())
 
     @property
+    def stall(self) -> str | None:
+        """Why nothing is known of a grid that was not cleared: no relaxation came to an end."""
+        problem, outcome = self.problem, self.outcome
+        if not outcome or outcome.best.feasible or outcome.relaxed.feasible or problem.timed_out:
+            return None
+        if problem.has_concluded or problem.last_stall is None:
+            return None
+        return f"the solvers stalled before they cleared the grid or ruled that out ({problem.last_stall})"
+
+    @property
     def time_is_the_cause(self) -> bool:
         """For a grid that was not cleared: whether the time ran out before the relaxation ruled that out."""
         return self.problem.relaxation_cut_short or (self.problem.timed_out and self.relaxation_feasible)

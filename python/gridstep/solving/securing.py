@@ -157,6 +157,7 @@ class Securing:
         ]
         problem.notes, problem.relaxed_by, problem.timed_out = joint.notes, joint.relaxed_by, joint.timed_out
         problem.relaxation_cut_short = joint.relaxation_cut_short
+        problem.has_concluded, problem.last_stall = joint.has_concluded, joint.last_stall
         best, relaxed, rounded = (
             problem.check(whole.setting[: self._count])._replace(violation=whole.violation)
             for whole in (outcome.best, outcome.relaxed, outcome.rounded)

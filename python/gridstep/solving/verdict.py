@@ -122,6 +122,8 @@ def verdict(
     if unit := model.runaway(run.after.setting):
         error: str | None = f"the cost has no floor, since it goes on falling with {unit}, which has no limit"
         run = replace(run, after=run.before, outcome=None, error=error)
+    if stall := run.stall:
+        run = replace(run, after=run.before, outcome=None, error=stall)
     variables, after, error = run.problem.variables, run.after, run.error
     columns, changes = model.setpoints(state, after.setting, after.quantities, run.before.quantities)
     before, values = model.watchlist.values(run.before.quantities), model.watchlist.values(after.quantities)

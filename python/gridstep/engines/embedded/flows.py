@@ -26,6 +26,9 @@ _NEWTON_STEPS = 30
 _UNDAMPED_STEPS = 5
 _NEWTON_TOLERANCE_PU = 1e-8
 """On the last step, which leaves an error of about its square."""
+_STEPS_BEFORE_NOISE = 10
+_NOISE_PU = 1e-6
+"""Rounding errors in the current of a very short line keep the steps from shrinking below about this."""
 _CHORD_STEPS = 25
 _CHORD_TOLERANCE_PU = 1e-10
 _CHORD_RATE = 0.6
@@ -58,8 +61,9 @@ def _newton_step(v: Floats, step: Floats, progress: Floats, iteration: int) -> b
         stretch /= 1 + half_turn * half_turn
         cos, sin = stretch * (1 - half_turn * half_turn), stretch * 2 * half_turn
         v[i, 0, 0], v[i, 1, 0] = e * cos - f * sin, e * sin + f * cos
+    is_noise = iteration >= _STEPS_BEFORE_NOISE and 0.9 * progress[_LAST_SIZE, 0] < size < _NOISE_PU
     progress[_LAST_SIZE, 0], progress[_DAMPING, 0] = size, damping
-    progress[_SOLVED, 0] = size < _NEWTON_TOLERANCE_PU * damping**4
+    progress[_SOLVED, 0] = is_noise or size < _NEWTON_TOLERANCE_PU * damping**4
     return not progress[_SOLVED, 0]
 
 

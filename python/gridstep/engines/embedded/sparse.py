@@ -13,6 +13,8 @@ from gridstep.compiled import compiled_part
 from gridstep.engines.embedded.lanes import add_product, clear
 from gridstep.model.arrays import Floats, Ints
 
+_WEAKEST_PIVOT = 1e-8
+
 
 class Pattern(NamedTuple):
     """Slot i < n is the diagonal block of bus i. Edge e has the slots n + 2e and n + 2e + 1."""
@@ -58,12 +60,35 @@ def analyse(bus_count: int, from_bus: Ints, to_bus: Ints) -> tuple[Pattern, dict
 
 
 @compiled_part
+def _strengthen(blocks: Floats, pivot: int, beside: int) -> None:
+    """Nudge a pivot that is next to singular, as where a series capacitor cancels a reactance.
+
+    The factors are then those of a matrix that differs by `_WEAKEST_PIVOT`, which Newton's steps make up for.
+    """
+    a, b, c, d = blocks[pivot, 0], blocks[pivot, 1], blocks[pivot, 2], blocks[pivot, 3]
+    upper = abs(a) + abs(b) + abs(blocks[beside, 0]) + abs(blocks[beside, 1])
+    lower = abs(c) + abs(d) + abs(blocks[beside, 2]) + abs(blocks[beside, 3])
+    if abs(a * d - b * c) > _WEAKEST_PIVOT * upper * lower:
+        return
+    first, second = (abs(a) + abs(b)) / upper, (abs(c) + abs(d)) / lower
+    if first < _WEAKEST_PIVOT and second < _WEAKEST_PIVOT:
+        blocks[pivot, 0] += 3 * _WEAKEST_PIVOT * upper
+        blocks[pivot, 3] += 3 * _WEAKEST_PIVOT * lower
+    elif abs(a * d - b * c) < _WEAKEST_PIVOT * upper * lower * second:  # the row of a PV bus's power
+        nudge = 3 * _WEAKEST_PIVOT * upper / (abs(c) + abs(d))
+        blocks[pivot, 0] += nudge * d
+        blocks[pivot, 1] -= nudge * c
+
+
+@compiled_part
 def factorise(pattern: Pattern, blocks: Floats) -> None:
     """In place, for blocks as [slot, 4]. The diagonal ends up inverted and L negated, ready for `solve`."""
     order, first_edge, updates = pattern.order, pattern.first_edge, pattern.updates
     n, update = len(order), 0
     for k in range(n):
         i = order[k]
+        if first_edge[k] < first_edge[k + 1]:
+            _strengthen(blocks, i, n + 2 * first_edge[k])
         scale = 1.0 / (blocks[i, 0] * blocks[i, 3] - blocks[i, 1] * blocks[i, 2])
         a, b, c, d = blocks[i, 3] * scale, -blocks[i, 1] * scale, -blocks[i, 2] * scale, blocks[i, 0] * scale
         blocks[i, 0], blocks[i, 1], blocks[i, 2], blocks[i, 3] = a, b, c, d
