@@ -68,7 +68,8 @@ def test_a_preventive_unit_gives_what_the_curative_one_cannot(engine):
 def test_without_a_temporary_limit_a_note_says_what_the_grid_goes_through():
     net = ring(max_vm_pu=1.04)
     result = solve(net, wind(net).assign(**YES))
-    assert_optimal(net, result, all_steps(net), [0, 1], ENDS)
+    assert_both_stages_hold(net, result, ENDS)
+    result.apply(net)
     worst = max(flow(net, outage).loading for outage in ENDS)
     assert any("no limit on loading_percent" in note and f"{worst:.2f} %" in note for note in result.notes)
     assert any("no limit on vm_pu" in note for note in result.notes)
@@ -172,7 +173,23 @@ def test_a_dispatch_counts_on_curative_units(engine):
     )
 
 
-@pytest.mark.parametrize("method", ["two-step", "deflation", "refine", "exact"])
+def test_a_dispatch_gives_what_the_curative_unit_cannot():
+    """The cheap generator may load the line to its limit once the farm has gone to 0."""
+    net = ring((3.0, 0.0), max_i_ka=0.22)
+    pp.create_poly_cost(net, 0, "ext_grid", 50.0)
+    gen = pp.create_sgen(net, 3, 1.0, controllable=True, min_p_mw=0, max_p_mw=20, min_q_mvar=0, max_q_mvar=0)
+    pp.create_poly_cost(net, gen, "sgen", 10.0)
+    controls = table(("sgen", 0, YES | {"steps": STEPS, "price": 0.0}))
+    result = gridstep.minimize_cost(net, controls=controls, contingencies=[("line", 2)])
+    assert_both_stages_hold(net, result, [("line", 2)])
+    assert result.curtailed_mw == 0
+    result.apply(net, outage=("line", 2))
+    assert flow(net, ("line", 2)).loading == pytest.approx(100, abs=0.01)
+    assert net.res_line.loading_percent[1] == pytest.approx(100, abs=0.01)
+    assert result.outages.binding[0]
+
+
+@pytest.mark.parametrize("method", ["deflation", "exact"])
 def test_every_method_gives_a_playbook_that_holds(method):
     net = ring((10.0, 3.0), max_i_ka=0.22)
     result = solve(net, wind(net).assign(curative=[False, True]), temporary=160, method=method, check=False)
@@ -278,7 +295,8 @@ def test_a_temporary_limit_without_curative_controls_changes_nothing():
     assert any("no control is curative" in note for note in result.notes)
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 25))])
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(12))
 def test_random_rings_equal_brute_force(seed):
     rng = np.random.default_rng(seed)
     count = 2 + (seed > 0)

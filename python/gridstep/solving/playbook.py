@@ -92,6 +92,7 @@ def outage_columns(optimiser: Optimiser, run: Run, causes: Mapping[int, Cause]) 
     devices = [c.elements[0] if len(c.elements) == 1 else ("group", row) for row, c in enumerate(listed)]
     binding = {cause.outage for cause in causes.values()}
     binding |= {outage for outage in run.outages if screening.preventive.excess[outage] > -1}
+    binding |= {outage for outage in run.cured if screening.excess[outage] > -1}
     binding |= {outage for outage, cure in cures.items() if not cure.cleared}
     return {
         "element": [element for element, _ in devices],
