@@ -9,7 +9,7 @@ import gridstep
 from benchmarks.common import duration, markdown, urban, wind
 from gridstep.controls.template import select_controls
 
-_CASES = ((33091, False, 1), (19928, False, 1), (10125, True, 1), (19928, False, 2))
+_CASES = ((33091, False, 1), (10125, True, 1), (19928, False, 2))
 """The time step, whether taps move (beforehand only), and every how many farms one is curative."""
 _LIMITS = {"temporary_loading_percent": 150}
 
