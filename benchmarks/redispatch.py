@@ -17,7 +17,7 @@ def example(time_step: int) -> tuple[Any, pd.DataFrame]:
     net.bus["max_vm_pu"] = 1.15
     price_up = net.gen["type"].map(_PRICES_UP).dropna()
     plants = pd.DataFrame({"element": "gen", "index": price_up.index, "price": 10, "price_up": price_up})
-    return net, pd.concat([wind(net).assign(price=80), plants], ignore_index=True)
+    return net, pd.concat([wind(net)[["element", "index", "steps"]].assign(price=80), plants])
 
 
 def _slack_less_losses_mw(net: Any) -> float:
