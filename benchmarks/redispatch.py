@@ -1,12 +1,15 @@
 """Balanced redispatch on the German transmission grid of SimBench, as docs/redispatch.md sets it up."""
 
+import time
+import timeit
+from functools import partial
 from typing import Any
 
 import pandapower as pp
 import pandas as pd
 
 import gridstep
-from benchmarks.common import duration, markdown, runpp_seconds, timed, wind
+from benchmarks.common import duration, markdown, wind
 
 _TIME_STEPS = (0, 7500, 32500)
 _PRICES_UP = {"lignite": 40, "hard coal": 60, "gas": 90, "oil": 150}
@@ -31,8 +34,9 @@ def run() -> str:
     gridstep.solve(*example(_TIME_STEPS[0]), balanced=True)  # loads the compiled code
     for time_step in _TIME_STEPS:
         net, controls = example(time_step)
-        seconds, result = timed(gridstep.solve, net, controls, balanced=True)
-        calls, before_mw = seconds / runpp_seconds(net), _slack_less_losses_mw(net)
+        started, result = time.process_time(), gridstep.solve(net, controls, balanced=True)
+        seconds, before_mw = time.process_time() - started, _slack_less_losses_mw(net)
+        calls = seconds / sorted(timeit.repeat(partial(pp.runpp, net), timer=time.process_time, number=1))[2]
         result.apply(net)
         imbalance = f"{abs(_slack_less_losses_mw(net) - before_mw):.0e} MW"
         gap = "" if result.gap is None else f"{result.gap:.3%}"

@@ -2,6 +2,7 @@
 
 import copy
 
+import pandapower as pp
 import pandas as pd
 import pytest
 
@@ -121,3 +122,16 @@ def test_a_series_with_raising_and_losses(show, tmp_path):
     assert sum(row["Raised, MWh"] for row in page.rows("#raised")) == pytest.approx(series.curtailed_mwh)
     assert page.figures["Losses"] == pytest.approx(sum(losses) / 2, abs=0.001)
     assert page.figures["Cost"] == pytest.approx(sum(step.cost for step in steps) / 2, abs=0.05)
+
+
+def test_a_switch_is_loaded_like_a_branch(show):
+    net = feeder(max_vm_pu=1.1)
+    pp.create_switch(net, 1, 0, "l", in_ka=0.3, name="breaker")
+    page = show(gridstep.solve(net, wind(net, None)), net=net)
+    assert run_power_flow(net)
+    (broken,) = page.rows("#violations-before")
+    assert (broken["Where"], broken["What"]) == ("breaker switch 0", "Overload")
+    assert broken["Value"] == pytest.approx(net.res_switch.loading_percent[0], abs=0.005)
+    assert page.count("#grid .map .device.over") == 1
+    assert page.rows("#loadings")[0]["After"] == 100
+    assert "Loading of breaker" in page.text("#setpoints")
