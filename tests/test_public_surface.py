@@ -5,6 +5,7 @@ import gridstep
 PUBLIC = {
     *("EngineError", "InputError", "Result", "SeriesResult", "Solver"),
     *("load_grid", "minimize_cost", "open_series", "solve", "solve_series", "write_report"),
+    "hosting_capacity",
 }
 
 
