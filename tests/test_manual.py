@@ -1,4 +1,4 @@
-"""The code in the tutorial and the README runs, and prints what they say. The manual's links lead somewhere."""
+"""The code in the tutorial and the README runs and prints what they say, and all links lead somewhere."""
 
 import re
 import shlex
@@ -40,7 +40,9 @@ def test_every_link_leads_to_a_page_or_a_heading():
     for page in PAGES:
         for file, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
             target = page.parent / file if file else page
-            headings = re.findall(r"(?m)^#+ (.*)", target.read_text("utf-8")) if anchor and target.exists() else []
+            headings = (
+                re.findall(r"(?m)^#+ (.*)", target.read_text("utf-8")) if anchor and target.exists() else []
+            )
             anchors = {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
             if not target.exists() or (anchor and anchor not in anchors):
                 broken.append(f"{page.name}: {file}#{anchor}")

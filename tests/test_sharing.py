@@ -5,6 +5,7 @@ import json
 
 import numpy as np
 import pandapower as pp
+import pandas as pd
 import pytest
 
 import gridstep
@@ -101,6 +102,18 @@ def test_bad_input_is_named():
         gridstep.solve(net, table(("trafo", 0)), sharing="last-in")
     with pytest.raises(gridstep.InputError, match="load 0, rated_mw: needed for pro-rata"):
         gridstep.solve(net, table(wind(net), ("load", 0)), sharing="pro-rata")
+
+
+def test_a_series_sums_what_the_rule_costs_and_the_reports_say_it(tmp_path):
+    net = uneven()
+    profiles = pd.DataFrame({"sgen 0": [7.0, 0.0], "sgen 1": [5.5, 0.0]})
+    series = gridstep.solve_series(net, wind(net), tmp_path / "day", profiles=profiles, sharing="pro-rata")
+    result = gridstep.solve(net, wind(net), sharing="pro-rata")
+    assert series.steps.cost.tolist() == pytest.approx([result.cost, 0])
+    assert series.sharing_cost == pytest.approx(result.sharing_cost / 4)
+    for solved in (series, result):
+        gridstep.write_report(solved, tmp_path / "page.html")
+        assert "more than the optimum" in (tmp_path / "page.html").read_text()
 
 
 def test_the_command(tmp_path, capsys):

@@ -81,6 +81,10 @@ def _summary(series: SeriesResult) -> list[str]:
         lines.append(f"Raised: {series.raised_mwh:,.3f} MWh.")
     if series.options["loss_price"]:
         lines.append(f"Losses: {series.losses_mwh or 0:,.3f} MWh.")
+    if series.sharing_cost is not None:
+        lines.append(
+            f"Sharing {series.options['sharing']} costs {series.sharing_cost:,.3f} more than the optimum."
+        )
     if series.horizon:
         lines.append(
             f"The plan costs {series.cost:,.3f} with {series.commands:,} commands; each step alone, "

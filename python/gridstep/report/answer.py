@@ -131,6 +131,13 @@ def _comparison(result: Result) -> list[str]:
     unit = cost_unit(result)
     sentences = switching.benefit(result, unit)
     verb = "curtail" if unit else "cost"
+    if result.sharing:  # the other figures are free of the rule, and would only confuse
+        more = (
+            ""
+            if result.sharing_cost is None
+            else f", which costs {amount(result.sharing_cost, unit)} more than the optimum"
+        )
+        return [*sentences, f"The units share the curtailment {result.sharing}{more}."]
     if result.method not in ("two-step", "opf"):
         if result.two_step_cost is None:
             sentences.append("Simply rounding to the next step would not clear the grid.")
@@ -148,6 +155,10 @@ def _why_not(result: Result) -> str:
         return "The time limit ran out, so a longer search may still find a way."
     if result.topology_search == "heuristic":
         return "The search over topologies is heuristic, so one that clears the grid may still exist."
+    if result.relaxation_feasible and result.sharing:
+        return (
+            f"The rule of sharing {result.sharing} is too rigid: without it the devices could clear the grid."
+        )
     if result.relaxation_feasible:
         return "The steps are too coarse: devices without steps could clear the grid."
     return "The controlled devices do not reach far enough, even without steps."

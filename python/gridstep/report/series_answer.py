@@ -163,6 +163,9 @@ def answer(
     tone, badge, headline = _verdict(result)
     sentences = [_extent(result, clock), _where(result, units, limits), _advice(retrofits, is_estimate)]
     sentences.insert(1, plan.in_a_sentence(result) if result.horizon else "")
+    if result.sharing_cost is not None:
+        more = f"{amount(result.sharing_cost)} more than the optimum, counting each price by the hour"
+        sentences.insert(1, f"Sharing the curtailment {result.options['sharing']} costs {more}.")
     if not result.complete:
         tone, badge, headline = "warning", "Unfinished", f"So far: {headline}"
         done = f"{len(result.steps):,} of {len(result.time_steps):,} time steps"

@@ -120,6 +120,13 @@ class SeriesResult(ShownInNotebooks):
         """Over the steps that did not fail. None if the folder is too old to hold them."""
         return self._energy_mwh("losses_mw") if self.steps["losses_mw"].notna().any() else None
 
+    @property
+    def sharing_cost(self) -> float | None:
+        """What a sharing rule costs above the optimum, by the hour, over the steps that both clear."""
+        if not self.options.get("sharing"):
+            return None
+        return float((self.steps["sharing_cost"] * self.steps["hours"]).sum())
+
     def _energy_mwh(self, column: str) -> float:
         return float((self.steps[column] * self.steps["hours"]).sum())
 
@@ -235,6 +242,7 @@ class SeriesResult(ShownInNotebooks):
             "losses_mw": None if self.losses_mwh is None else float(self.steps["losses_mw"].sum()),
             "losses_mwh": self.losses_mwh,
             "cost": self.cost,
+            "sharing_cost": self.sharing_cost,
             "commands": self.commands,
             "horizon": self.horizon,
             "counts": self.counts,
