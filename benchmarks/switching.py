@@ -1,9 +1,14 @@
 """Switching before curtailing on a medium-voltage grid, beside `runpp` on the same net."""
 
+import statistics
 import time
+import timeit
+from functools import partial
+
+import pandapower as pp
 
 import gridstep
-from benchmarks.common import duration, markdown, runpp_seconds
+from benchmarks.common import duration, markdown
 from gridstep.controls.template import select_controls
 
 _GRID, _STEPS = "1-MV-rural--2-sw", "0/30/60/100"
@@ -14,14 +19,16 @@ def run() -> str:
     rows = []
     for time_step in _TIME_STEPS:
         net = gridstep.load_grid(_GRID, time_step=time_step)
-        peer = runpp_seconds(net)
+        peer = statistics.median(
+            timeit.repeat(partial(pp.runpp, net), timer=time.process_time, number=1, repeat=9)
+        )
         for units, radial in (("wind", False), ("wind", True), ("sgens", True)):
             controls = select_controls(net, steps=_STEPS, switches=True, **{units: True})
             if not rows:
                 gridstep.solve(net, controls)  # loads the compiled code
-            started = time.perf_counter()
+            started = time.process_time()
             result = gridstep.solve(net, controls, radial=radial)
-            seconds = time.perf_counter() - started
+            seconds = time.process_time() - started
             case = time_step, (controls["element"] == "sgen").sum(), "yes" if radial else "no"
             before = "not cleared" if result.unswitched_cost is None else f"{result.unswitched_cost:.3f}"
             after = f"{result.curtailed_mw:.3f}" if result.status == "solved" else result.status

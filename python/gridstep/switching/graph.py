@@ -89,6 +89,14 @@ class SwitchGraph:
         """The buses that are supplied now, and so must stay so."""
         return self.supplied(self.conducting(self.present[None]))[0] & self.is_busbar
 
+    @cached_property
+    def is_vital(self) -> Bools:
+        """Per branch: whether it is the only way to a required bus, even with every switch closed."""
+        tree, vital = self.tree(np.ones_like(self.present)), self.required[self.ends].all(axis=1)
+        for branch in np.setdiff1d(np.arange(len(self.ends)), tree.branch).tolist():
+            vital[[branch, *tree.path(*self.ends[branch].tolist())]] = False
+        return vital
+
     def conducting(self, topologies: Bools) -> Bools:
         """[topology, branch]"""
         conducting = np.ones((len(topologies), len(self.ends) + 1), bool)

@@ -20,7 +20,8 @@ _KICKS_PER_LOOP = 6
 _KICKS_TIMES_BRANCHES = 40_000
 """Keeps the kicks' work in bounds on a large grid."""
 _ITERATED_SEARCHES = 3
-_EQUAL_VIOLATION, _ALIKE = 1e-3, 1e-4
+_EQUAL_VIOLATION, _NO_CHANGE, _ALIKE = 1e-3, 1e-3, 1e-4
+"""As shares of a violation, an estimate and a relaxed cost."""
 
 
 class Trial(NamedTuple):
@@ -189,6 +190,11 @@ class Search:
             return
         estimate = self._judge.estimate_at(anchor)
         descent, found = self._descent(estimate), self._space.neighbours(anchor)
+        # Operations that change next to nothing, as at an open line's other end, would fill the queue.
+        here, space = descent.values(anchor[None])[0], self._space
+        if np.isfinite(above_floor := here - self._judge.floor):
+            no_change = np.abs(descent.values(found) - here) < _NO_CHANGE * above_floor
+            found = found[~(no_change & (space.operations(found) > space.operations(anchor)))]
         if descend:
             reached = descent.iterate(anchor, self._kicks(anchor, estimate))
             found = np.vstack([found, reached, *descent.replacements(anchor, found)])

@@ -43,7 +43,7 @@ class Space:
         others to open.
         """
         graph = self.graph
-        undecided = graph.branch_of >= 0
+        undecided = (graph.branch_of >= 0) & ~graph.is_vital[graph.branch_of]
         partial, complete = graph.present[None], graph.present[None][:0]
         for switch in sorted(np.flatnonzero(undecided).tolist(), key=lambda s: graph.present[s]):
             spent = self.operations(partial) >= self.max_operations
@@ -98,8 +98,8 @@ class Space:
 
     def openings(self, topology: Bools) -> list[Bools]:
         """Each closed branch opened, whether that is admitted or not."""
-        conducting = self.graph.conducting(topology[None])[0]
-        return [self.switched(topology, open_=b) for b in self.graph.switches_of if conducting[b]]
+        may_open = self.graph.conducting(topology[None])[0] & ~self.graph.is_vital
+        return [self.switched(topology, open_=b) for b in self.graph.switches_of if may_open[b]]
 
     def neighbours(self, topology: Bools) -> Bools:
         """A branch exchange, one branch opened or closed, or an open branch opened at its other end."""
