@@ -1,5 +1,6 @@
 """Local search for the topology with the lowest estimate, where an estimate takes one power flow."""
 
+import sys
 from collections.abc import Callable
 
 import numpy as np
@@ -11,6 +12,7 @@ EQUAL = 1e-6
 """Costs that differ by less than this share are equal."""
 
 _EXCHANGES_PER_KICK = 3
+_BRANCHES_PER_BATCH = 50_000
 _MOVES_COMBINED = 8
 _MOVES_REPLACED = 4
 
@@ -29,31 +31,36 @@ class Descent:
         self._known: dict[bytes, float] = {}
 
     def values(self, topologies: Bools) -> Floats:
+        """Infinite for those that the time has not sufficed for."""
         keys = [topology.tobytes() for topology in topologies]
-        if new := {key: row for row, key in enumerate(keys) if key not in self._known}:
-            batch = topologies[list(new.values())]
+        new = list({key: row for row, key in enumerate(keys) if key not in self._known}.values())
+        size = max(_BRANCHES_PER_BATCH // len(self._space.graph.ends), 1)
+        for first in range(0, len(new), size):
+            if self._out_of_time():
+                break
+            batch = topologies[new[first : first + size]]
             values = self._estimate(batch)
             values = values + (EQUAL * np.abs(values) + 1e-12) * self._space.operations(batch)
-            self._known.update(zip(new, np.nan_to_num(values, nan=np.inf, posinf=np.inf), strict=True))
-        return np.array([self._known[key] for key in keys])
+            self._known.update(zip(map(np.ndarray.tobytes, batch), np.fmin(values, np.inf), strict=True))
+        return np.array([self._known.get(key, np.inf) for key in keys])
 
     def _value(self, topology: Bools) -> float:
         return float(self.values(topology[None])[0])
 
     def _step(self, topology: Bools, neighbours: Bools) -> tuple[Bools, Bools]:
         """The best neighbour, or several good moves at once; and all the neighbours that are better."""
-        values = self.values(neighbours)
+        here, values = self._value(topology), self.values(neighbours)
         order = np.argsort(values, kind="stable")
-        better = neighbours[order[values[order] < self._value(topology)]]
+        better = neighbours[order[values[order] < here]]
         if not len(better):
             return topology, better
         combined = topology ^ np.logical_or.accumulate(better[:_MOVES_COMBINED] ^ topology)
         combined = combined[self._space.admits(combined)]
         return combined[self.values(combined).argmin()], better
 
-    def descend(self, topology: Bools) -> Bools:
-        """A topology that no neighbour beats."""
-        while not self._out_of_time():
+    def descend(self, topology: Bools, steps: int = sys.maxsize) -> Bools:
+        """Towards a topology that no neighbour beats."""
+        for _ in range(steps):
             topology, better = self._step(topology, self._space.neighbours(topology))
             if not len(better):
                 break

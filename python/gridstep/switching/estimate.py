@@ -4,7 +4,6 @@ To first order, optimising again changes the cost by the change in each binding 
 limit's shadow price. A limit that newly breaks has no price yet, and gets a penalty.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -22,7 +21,6 @@ from gridstep.switching.space import Space
 _BINDING = 10 * TOLERANCE
 _AT_A_BOUND = 1e-6
 _OUTAGES_SCREENED = 4
-_VALUES_PER_BATCH = 200_000
 _MENDABLE, _BEYOND_REPAIR = 1.0, 1e4
 """Penalties for one unit of excess, in units of the objective."""
 
@@ -76,11 +74,9 @@ class _Case(NamedTuple):
 
 
 class CostEstimate:
-    def __init__(
-        self, grid: ClosedGrid, space: Space, topology: Bools, run: Run, out_of_time: Callable[[], bool]
-    ) -> None:
+    def __init__(self, grid: ClosedGrid, space: Space, topology: Bools, run: Run) -> None:
         """`run` is the relaxation of `grid.switched(topology)`."""
-        self._grid, self._space, self._out_of_time = grid, space, out_of_time
+        self._grid, self._space = grid, space
         problem, self.setting = run.problem, run.after.setting
         formulation, candidates = problem.formulation, problem.variables.candidates
         self._scale, self._own_cost = formulation.cost_scale, float(problem.variables.cost(self.setting))
@@ -123,7 +119,8 @@ class CostEstimate:
         )
         return self._grid.flows(case.scenario.point, setting, topologies, case.tripped)
 
-    def _batch(self, topologies: Bools) -> Floats:
+    def __call__(self, topologies: Bools) -> Floats:
+        """Infinite where a power flow diverges."""
         costs = self._own_cost + self._space.price(topologies)
         for case, here in zip(self._cases, self._here, strict=True):
             quantities = self._flows(case, topologies)
@@ -138,13 +135,4 @@ class CostEstimate:
             broken = excess.max(axis=1) if self._penalty == _MENDABLE else excess.sum(axis=1)
             costs += self._scale * (rise @ np.abs(case.prices) + self._penalty * broken)
             costs[np.isnan(quantities).all(axis=1)] = np.inf
-        return costs
-
-    def __call__(self, topologies: Bools) -> Floats:
-        """Infinite where a power flow diverges, and once the time has run out."""
-        costs = np.full(len(topologies), np.inf)
-        size = max(_VALUES_PER_BATCH // self._grid.model.network.blocks.count, 1)
-        for first in range(0, len(topologies), size):
-            if not self._out_of_time():
-                costs[first : first + size] = self._batch(topologies[first : first + size])
         return costs

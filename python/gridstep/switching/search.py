@@ -1,6 +1,7 @@
 """The search over topologies: all of them where they are few, and best-first search where they are many."""
 
 import heapq
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple, Protocol, Self
 
@@ -20,6 +21,7 @@ _KICKS_PER_LOOP = 6
 _KICKS_TIMES_BRANCHES = 40_000
 """Keeps the kicks' work in bounds on a large grid."""
 _ITERATED_SEARCHES = 3
+_STEPS_UNTRUSTED = 2
 _EQUAL_VIOLATION, _NO_CHANGE, _ALIKE = 1e-3, 1e-3, 1e-4
 """As shares of a violation, an estimate and a relaxed cost."""
 
@@ -81,6 +83,9 @@ class Judge(Protocol):
 
     def out_of_time(self) -> bool: ...
 
+    def half_time(self) -> Callable[[], bool]:
+        """What tells when half of the time that is left now has passed."""
+
 
 class Search:
     def __init__(self, space: Space, judge: Judge) -> None:
@@ -112,7 +117,8 @@ class Search:
                 self._best: Trial = trial
 
     def _descent(self, estimate: Estimate) -> Descent:
-        return Descent(self._space, estimate, self._judge.out_of_time)
+        """It may take half of the time that is left, since estimates alone are no answer."""
+        return Descent(self._space, estimate, self._judge.half_time())
 
     def _challenge(self, topology: Bools) -> None:
         """Optimise a topology, unless its operations alone or its relaxation show that it cannot win."""
@@ -192,11 +198,15 @@ class Search:
         descent, found = self._descent(estimate), self._space.neighbours(anchor)
         # Operations that change next to nothing, as at an open line's other end, would fill the queue.
         here, space = descent.values(anchor[None])[0], self._space
+        values = descent.values(found)
         if np.isfinite(above_floor := here - self._judge.floor):
-            no_change = np.abs(descent.values(found) - here) < _NO_CHANGE * above_floor
+            no_change = np.abs(values - here) < _NO_CHANGE * above_floor
             found = found[~(no_change & (space.operations(found) > space.operations(anchor)))]
         if descend:
-            reached = descent.iterate(anchor, self._kicks(anchor, estimate))
+            if estimate.trusted_far:
+                reached = descent.iterate(anchor, self._kicks(anchor, estimate))
+            else:
+                reached = descent.descend(anchor, _STEPS_UNTRUSTED)
             found = np.vstack([found, reached, *descent.replacements(anchor, found)])
         for topology, value in zip(found, descent.values(found).tolist(), strict=True):
             if value < self._estimates.get(key := topology.tobytes(), np.inf):
@@ -204,7 +214,7 @@ class Search:
 
     def _kicks(self, anchor: Bools, estimate: Estimate) -> int:
         setting = estimate.setting.tobytes()
-        if not estimate.trusted_far or setting in self._iterated or len(self._iterated) >= _ITERATED_SEARCHES:
+        if setting in self._iterated or len(self._iterated) >= _ITERATED_SEARCHES:
             return 0
         self._iterated.add(setting)
         loops = len(self._space.loops_to_close(anchor))

@@ -1,7 +1,8 @@
 """Optimising one topology with the ordinary methods, and what that tells the search."""
 
 import time
-from functools import lru_cache
+from collections.abc import Callable
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -71,8 +72,15 @@ class Trials:
 
     def out_of_time(self) -> bool:
         """Ask only when there is work left: a yes marks the answer as cut short."""
-        self.timed_out |= time.monotonic() > self._deadline
-        return self.timed_out
+        return self._is_past(self._deadline)
+
+    def half_time(self) -> Callable[[], bool]:
+        return partial(self._is_past, (time.monotonic() + self._deadline) / 2)
+
+    def _is_past(self, moment: float) -> bool:
+        is_past = time.monotonic() > moment
+        self.timed_out |= is_past
+        return is_past
 
     def _run_relaxation(self, key: bytes) -> tuple[Optimiser, Run]:
         optimiser = self._given.for_model(self._grid.switched(np.frombuffer(key, bool)))
@@ -92,4 +100,4 @@ class Trials:
 
     def estimate_at(self, topology: Bools) -> CostEstimate:
         run = self._relaxation(topology.tobytes())[1]
-        return CostEstimate(self._grid, self._space, topology, run, self.out_of_time)
+        return CostEstimate(self._grid, self._space, topology, run)
