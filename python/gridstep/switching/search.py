@@ -83,8 +83,8 @@ class Judge(Protocol):
 
     def out_of_time(self) -> bool: ...
 
-    def half_time(self) -> Callable[[], bool]:
-        """What tells when half of the time that is left now has passed."""
+    def time_share(self, share: float) -> Callable[[], bool]:
+        """What tells when that share of the time that is left now has passed."""
 
 
 class Search:
@@ -118,7 +118,7 @@ class Search:
 
     def _descent(self, estimate: Estimate) -> Descent:
         """It may take half of the time that is left, since estimates alone are no answer."""
-        return Descent(self._space, estimate, self._judge.half_time())
+        return Descent(self._space, estimate, self._judge.time_share(0.5))
 
     def _challenge(self, topology: Bools) -> None:
         """Optimise a topology, unless its operations alone or its relaxation show that it cannot win."""
@@ -145,7 +145,8 @@ class Search:
             start = space.made_radial(self._descent(self._judge.estimate_at(start)).values)
         self._optimise(start)
         leader, fruitless = self._relax(start), 0
-        while fruitless < _PATIENCE:
+        time_for_steps = self._judge.time_share(0.75)
+        while fruitless < _PATIENCE and not time_for_steps():
             for anchor in self._anchors(leader, fruitless):
                 self._screen_around(anchor.topology, descend=anchor is leader)
             waiting = (key for key in self._estimates if key not in self._relaxed)

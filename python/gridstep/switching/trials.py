@@ -74,8 +74,8 @@ class Trials:
         """Ask only when there is work left: a yes marks the answer as cut short."""
         return self._is_past(self._deadline)
 
-    def half_time(self) -> Callable[[], bool]:
-        return partial(self._is_past, (time.monotonic() + self._deadline) / 2)
+    def time_share(self, share: float) -> Callable[[], bool]:
+        return partial(self._is_past, (1 - share) * time.monotonic() + share * self._deadline)
 
     def _is_past(self, moment: float) -> bool:
         is_past = time.monotonic() > moment
