@@ -55,7 +55,7 @@ CASES = {
     "coupler, radial": lambda: _busbars(coupled=True, radial=True),
     "iron losses": lambda: _busbars(2.0, loss_price=100.0),
 }
-EVERYDAY = ("radial", "coupler")
+EVERYDAY = ("radial",)
 
 
 @cache

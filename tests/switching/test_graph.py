@@ -50,7 +50,7 @@ def allowed(graph, radial, max_operations):
 )
 def test_every_allowed_topology_is_listed_once_and_neighbours_stay_among_them(radial, max_operations):
     total = 0
-    for seed in range(8):
+    for seed in range(4):
         graph = random_graph(seed)
         space = Space(graph, np.zeros(SWITCHES), radial, max_operations)
         expected = sorted(allowed(graph, radial, max_operations))

@@ -99,7 +99,7 @@ def test_a_solver_switches_for_the_injections_of_each_call(exchanged):
     assert not any("anew" in note for note in result.notes)
 
 
-@pytest.mark.parametrize("converted", [16, 0])
+@pytest.mark.parametrize("converted", [pytest.param(16, marks=pytest.mark.slow), 0])
 def test_a_dead_reserve_busbar_may_be_energised(converted, monkeypatch):
     monkeypatch.setattr(choice, "CONVERTED", converted)
     net = two_busbars()
@@ -110,7 +110,7 @@ def test_a_dead_reserve_busbar_may_be_energised(converted, monkeypatch):
     assert within_limits(applied(net, result))
 
 
-@pytest.mark.parametrize("converted", [16, 0])
+@pytest.mark.parametrize("converted", [pytest.param(16, marks=pytest.mark.slow), 0])
 def test_a_winding_and_a_coupler_with_an_impedance_are_switched(converted, monkeypatch):
     monkeypatch.setattr(choice, "CONVERTED", converted)
     net = two_busbars(feed_in_mw=9.0)

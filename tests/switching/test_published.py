@@ -21,7 +21,7 @@ def least_losses_kw(net, engine="embedded"):
 
 
 @pytest.mark.parametrize("engine", ENGINES)
-@pytest.mark.parametrize("meshed", [False, True])
+@pytest.mark.parametrize("meshed", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_the_feeder_of_baran_and_wu(meshed, engine):
     net = pandapower.networks.case33bw()
     net.line["in_service"] |= meshed

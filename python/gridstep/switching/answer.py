@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from gridstep.result import Result, TableData
+from gridstep.result import Result, Status, TableData
 from gridstep.switching.choice import Finding
 from gridstep.switching.switches import Switches
 
@@ -87,24 +87,17 @@ def _notes(result: Result, unswitched: Result, switches: Switches, finding: Find
     return notes
 
 
-def _outcome(result: Result, unswitched: Result, finding: Finding) -> dict[str, object]:
-    """The status and its message."""
+def _outcome(result: Result, unswitched: Result, finding: Finding) -> tuple[Status, str]:
+    if result.status == "infeasible" and finding.exhaustive:
+        return result.status, f"{result.message} No allowed topology does better."
     if result.status == "infeasible":
-        others = (
-            "No allowed topology does better."
-            if finding.exhaustive
-            else "The search over topologies is heuristic, so one that clears the grid may exist."
-        )
-        return {"message": f"{result.message} {others}"}
-    if result.status == "failed" or result.generator_costs or not finding.order:
-        return {}
-    was_clear = unswitched.violations_before.empty and unswitched.limits["before"].notna().any()
-    message = (
-        "The switching keeps every limit."
-        if was_clear
-        else "The switching and the set points clear the grid."
-    )
-    return {"status": "solved", "message": message}
+        others = "The search over topologies is heuristic, so one that clears the grid may exist."
+        return result.status, f"{result.message} {others}"
+    if result.status == "failed" or result.generator_costs or result.sharing_cost or not finding.order:
+        return result.status, result.message
+    if unswitched.violations_before.empty and unswitched.limits["before"].notna().any():
+        return "solved", "The switching keeps every limit."
+    return "solved", "The switching and the set points clear the grid."
 
 
 def _by_column(table: pd.DataFrame) -> TableData:
@@ -122,8 +115,11 @@ def with_switching(result: Result, unswitched: Result, switches: Switches, findi
             (step, row.element, row.index, row.name, "close" if finding.topology[switch] else "open")
             for step, (switch, row) in enumerate(((s, switches.rows[s]) for s in finding.order), 1)
         ]
+    status, message = _outcome(result, unswitched, finding)
     return replace(
         result,
+        status=status,
+        message=message,
         cost=result.cost + price,
         priced=result.priced or bool(switches.prices.any()),
         relaxed_cost=None if result.relaxed_cost is None else result.relaxed_cost + price,
@@ -135,5 +131,4 @@ def with_switching(result: Result, unswitched: Result, switches: Switches, findi
         notes=(*result.notes, *_notes(result, unswitched, switches, finding)),
         _tables=tables,
         _changes=[*result._changes, *switches.changes(finding.topology)],
-        **_outcome(result, unswitched, finding),
     )

@@ -29,29 +29,25 @@ from gridstep.switching.graph import SwitchGraph
 from gridstep.switching.switches import Switches
 
 _COUPLER_PU = 1e-6
-_SWITCH_RX_RATIO = 2.0
-"""That of `runpp`, for a switch with `z_ohm`."""
 _NO_CHARGING = 1e-12
 """As a share of the branch's own admittance."""
 _BRANCH_TABLES = {"l": "line", "t": "trafo", "t3": "trafo3w"}
 
 
-def _couplers_as_impedances(net: Net, indices: list[int], base_mva: float) -> dict[int, int]:
-    """Open these couplers, and put an impedance beside each whose buses are then apart."""
-    net.switch.loc[indices, "closed"] = False
-    table = net.switch.assign(z_ohm=numbers(net.switch, "z_ohm", 0.0))
-    fused = table[(table["et"] == "b") & table["closed"].astype(bool) & (table["z_ohm"] <= 0)]
+def _couplers_as_impedances(net: Net, switches: list[int], base_mva: float) -> dict[int, int]:
+    """Open those of the switches that fuse two buses, and put an impedance beside each that parts them."""
+    table = net.switch
+    fusing = table[(table["et"] == "b") & table["closed"].astype(bool) & (numbers(table, "z_ohm", 0.0) <= 0)]
+    ends = dict(zip(fusing.index, zip(fusing["bus"], fusing["element"], strict=True), strict=True))
+    couplers = {index: ends.pop(index) for index in switches if index in ends}
     busbars = DisjointSet(net.bus.index)
-    for ends in zip(fused["bus"], fused["element"], strict=True):
-        busbars.merge(*ends)
-    apart = [i for i in indices if not busbars.connected(table.at[i, "bus"], table.at[i, "element"])]
-    if not apart:
+    for pair in ends.values():
+        busbars.merge(*pair)
+    if not (apart := {index: pair for index, pair in couplers.items() if not busbars.connected(*pair)}):
         return {}
-    table = table.loc[apart]
-    size = table["z_ohm"].to_numpy() * base_mva / net.bus["vn_kv"].loc[table["bus"]].to_numpy() ** 2
-    z = np.where(size > 0, size * np.exp(1j * np.arctan2(1, _SWITCH_RX_RATIO)), 1j * _COUPLER_PU)
-    buses = (table[column].to_numpy(np.int64) for column in ("bus", "element"))
-    return dict(zip(apart, pp.create_impedances(net, *buses, z.real, z.imag, base_mva), strict=True))
+    table.loc[list(apart), "closed"] = False
+    buses = np.array(list(apart.values()), np.int64).T
+    return dict(zip(apart, pp.create_impedances(net, *buses, 0.0, _COUPLER_PU, base_mva), strict=True))
 
 
 class ClosedGrid:
@@ -59,12 +55,8 @@ class ClosedGrid:
         self, net: Net, switches: Switches, build: Callable[[Net], GridModel], base_mva: float, engine: str
     ) -> None:
         net = switches.applied(net, np.ones_like(switches.present))
-        couplers = [
-            row.index
-            for row in switches.rows
-            if row.element == "switch" and net.switch.at[row.index, "et"] == "b"
-        ]
-        impedances = _couplers_as_impedances(net, couplers, base_mva) if couplers else {}
+        listed = [row.index for row in switches.rows if row.element == "switch"]
+        impedances = _couplers_as_impedances(net, listed, base_mva)
         self.model, self._engine_name = build(net), engine
         # The model has them now, and a list of all branches' outages must not.
         self.model.net.impedance.loc[list(impedances.values()), "in_service"] = False
@@ -88,11 +80,10 @@ class ClosedGrid:
             return branches["line"][net.line.index.get_loc(row.index), 0], True, True
         if row.index in impedances:
             return branches["impedance"][net.impedance.index.get_loc(impedances[row.index]), 0], True, True
-        element, index = (
-            _BRANCH_TABLES.get(net.switch.at[row.index, "et"]),
-            net.switch.at[row.index, "element"],
-        )
-        if element is not None and index in net[element].index:
+        kind, index = net.switch.at[row.index, "et"], net.switch.at[row.index, "element"]
+        if kind == "b":
+            return self.model.internals.switch_branches[net.switch.index.get_loc(row.index)], True, True
+        if (element := _BRANCH_TABLES.get(kind)) and index in net[element].index:
             for side, winding, end in ENDS[element]:
                 if net[element].at[index, f"{side}_bus"] == net.switch.at[row.index, "bus"]:
                     return branches[element][net[element].index.get_loc(index), winding], end == 0, end == 1
@@ -108,11 +99,12 @@ class ClosedGrid:
 
     def labels(self, branches: Sequence[int]) -> list[str]:
         """The net's elements behind some of the model's branches."""
-        net, tables = self.model.net, self.model.internals.branches
+        net, internals = self.model.net, self.model.internals
+        tables = internals.branches | {"switch": internals.switch_branches[:, None]}
         return [
             f"{element} {index}"
-            for element, numbers_ in tables.items()
-            for index in net[element].index[np.isin(numbers_, branches).any(axis=1)]
+            for element, places in tables.items()
+            for index in net[element].index[np.isin(places, branches).any(axis=1)]
         ]
 
     @cached_property
@@ -132,9 +124,9 @@ class ClosedGrid:
             is_open[rows, graph.branch_of[switches], end] = True
         is_open[:, list(tripped)] = True
         is_open = is_open[:, :-1]
-        dead = ~graph.supplied(~is_open.any(axis=2))
+        dead = ~graph.supplied(~(is_open[:, :, 0] | is_open[:, :, 1]))
         live = ~is_open & ~dead[:, graph.branch_ends]
-        return ~live.all(axis=2), dead, live & is_open[:, :, ::-1]
+        return ~(live[:, :, 0] & live[:, :, 1]), dead, live & is_open[:, :, ::-1]
 
     def outage(self, topology: Bools) -> Outage:
         """What a topology takes out of the closed grid."""
@@ -148,7 +140,7 @@ class ClosedGrid:
         admittance = np.where(out[:, None], 0, network.admittance)
         admittance[:, [0, 3]] += stubs * self._charging
         gone = dead_quantities(network, Outage(np.flatnonzero(out), np.flatnonzero(dead)))
-        model.watchlist = model.watchlist.lifted(gone[model.watchlist.quantities].all(axis=1))
+        model.watchlist = model.watchlist.lifted(gone[model.watchlist.quantities].min(axis=1))
         network = replace(network, admittance=admittance, bus_kind=np.where(dead, SLACK, network.bus_kind))
         model.network = with_limits(network, model.watchlist)
         model.wiring = replace(model.wiring, taps=model.wiring.taps[~out[model.wiring.taps[:, 0]]])

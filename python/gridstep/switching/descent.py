@@ -40,7 +40,7 @@ class Descent:
                 break
             batch = topologies[new[first : first + size]]
             values = self._estimate(batch)
-            values = values + (EQUAL * np.abs(values) + 1e-12) * self._space.operations(batch)
+            values = values + np.array([*map(margin, values)]) * self._space.operations(batch)
             self._known.update(zip(map(np.ndarray.tobytes, batch), np.fmin(values, np.inf), strict=True))
         return np.array([self._known.get(key, np.inf) for key in keys])
 

@@ -87,12 +87,14 @@ class SwitchGraph:
     @cached_property
     def required(self) -> Bools:
         """The buses that are supplied now, and so must stay so."""
-        return self.supplied(self.conducting(self.present[None]))[0] & self.is_busbar
+        required: Bools = self.supplied(self.conducting(self.present[None]))[0] & self.is_busbar
+        return required
 
     @cached_property
     def is_vital(self) -> Bools:
         """Per branch: whether it is the only way to a required bus, even with every switch closed."""
-        tree, vital = self.tree(np.ones_like(self.present)), self.required[self.ends].all(axis=1)
+        tree = self.tree(np.ones_like(self.present))
+        vital: Bools = self.required[self.ends[:, 0]] & self.required[self.ends[:, 1]]
         for branch in np.setdiff1d(np.arange(len(self.ends)), tree.branch).tolist():
             vital[[branch, *tree.path(*self.ends[branch].tolist())]] = False
         return vital

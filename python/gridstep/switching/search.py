@@ -150,14 +150,11 @@ class Search:
             for anchor in self._anchors(leader, fruitless):
                 self._screen_around(anchor.topology, descend=anchor is leader)
             waiting = (key for key in self._estimates if key not in self._relaxed)
-            proposals, fruitless = (
-                heapq.nsmallest(_PROPOSALS, waiting, self._estimates.__getitem__),
-                fruitless + 1,
-            )
-            for key in proposals:
-                if not self._judge.out_of_time() and (trial := self._relax(np.frombuffer(key, bool))).beats(
-                    leader
-                ):
+            fruitless += 1
+            for key in heapq.nsmallest(_PROPOSALS, waiting, self._estimates.__getitem__):
+                if self._judge.out_of_time():
+                    break
+                if (trial := self._relax(np.frombuffer(key, bool))).beats(leader):
                     leader, fruitless = trial, 0
         for trial in self._finalists(leader):
             # The leader gets its steps however late it is, or the whole search would be lost.

@@ -13,7 +13,7 @@ def safe_order(graph: SwitchGraph, target: Bools) -> list[int]:
     closes. So a radial grid has one loop at a time. With all closings done, every opening is safe, since
     the grid then holds the whole target.
     """
-    topology, order = graph.present.copy(), []
+    topology, order = graph.present.copy(), list[int]()
     while len(left := np.flatnonzero(topology != target)):
         after = topology ^ (np.arange(len(target)) == left[:, None])
         can_open = topology[left] & (graph.survey(after).islands == 0)

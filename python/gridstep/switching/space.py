@@ -25,7 +25,8 @@ class Space:
         return operations
 
     def price(self, topologies: Bools) -> Floats:
-        return (topologies != self.graph.present) @ self.prices
+        price: Floats = (topologies != self.graph.present) @ self.prices
+        return price
 
     def admits(self, topologies: Bools) -> Bools:
         admitted = self.operations(topologies) <= self.max_operations
