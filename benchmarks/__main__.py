@@ -15,6 +15,8 @@ PARTS = (
     "switching",
     "scaling",
     "engines",
+    "juniper",
+    "sdp",
     "year",
     "hosting",
 )
@@ -40,7 +42,7 @@ def main() -> None:
         os.environ[variable] = "1"  # before NumPy loads
     for part in arguments.parts or PARTS:
         table = import_module(f"benchmarks.{part}").run()
-        print(f"\n## {part}\n\n{table or 'Skipped: it needs the Julia engine.'}", flush=True)
+        print(f"\n## {part}\n\n{table or 'Skipped: it needs Julia or its packages.'}", flush=True)
         if table and not arguments.print_only:
             _publish(part, table)
 

@@ -74,3 +74,4 @@ def test_both_engines_pass():
     report = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
     assert [check["outcome"] for check in report["checks"]] == ["ok"] * 6
     assert report["versions"]["PowerModels.jl"].startswith("0.")
+    assert report["versions"]["Julia's Ipopt"].startswith("3.")

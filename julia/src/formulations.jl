@@ -27,7 +27,7 @@ voltage_squared(pm::PM.AbstractACRModel, bus) = var(pm, :vr, bus)^2 + var(pm, :v
 voltage_squared(pm::PM.AbstractWModels, bus) = var(pm, :w, bus)
 voltage_squared(pm::PM.AbstractLPACModel, bus) = 1 + 2 * var(pm, :phi, bus)
 
-"`|S| <= limit` or `|S| <= limit * vm`. PowerModels' own current limit is one for both ends, and LPAC has none."
+"`|S| <= limit` or `|S| <= limit * vm`. PowerModels' own current limit serves both ends, and LPAC has none."
 function constraint_end_limit(pm::PM.AbstractPowerModel, arc, limit, limits_power)
     p, q = var(pm, :p, arc), var(pm, :q, arc)
     allowed = limits_power ? 1.0 : voltage_squared(pm, arc[2])

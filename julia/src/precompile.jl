@@ -41,5 +41,6 @@ if ccall(:jl_generating_output, Cint, ()) == 1
     exercise_flows()
     resolve("release!")
     precompile(dispatch, (Ptr{Int}, Ptr{Int}))
+    foreach(T -> precompile(borrow, (Type{T}, Int, Ptr{Int}, Int)), ELEMENT_TYPES)
     foreach(f -> precompile(f, ()), (dispatch_address, load_extension, kept_count))
 end

@@ -9,6 +9,6 @@ end
 
 "A line for Julia and for each package: the name, a space, the version."
 function versions()
-    packages = ("PythonCall", "PowerModels", "JuMP", "Ipopt")
+    packages = ("GridStep", "PythonCall", "PowerModels", "JuMP", "Ipopt")
     return join(["Julia $VERSION"; ["$name.jl $(package_version(name))" for name in packages]], "\n")
 end

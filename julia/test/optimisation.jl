@@ -13,6 +13,7 @@ const Extension = GridStep.extension()
     end
 end
 
+const NO_ROWS = (Float64[], Float64[])
 const NO_COSTS = (zeros(0, 0), Int[], Float64[], Float64[])
 
 function relaxed_opf(engine, slots, upper; couplings = (0, zeros(Int, 2, 0), Float64[]))
@@ -20,12 +21,12 @@ function relaxed_opf(engine, slots, upper; couplings = (0, zeros(Int, 2, 0), Flo
 end
 
 "Controls that rest at 1, where moving costs `price`. Returns the status and the setting."
-function relax(problem, levels; price = 1.0, coupled = (Float64[], Float64[]), costs = NO_COSTS, readings = NO_COSTS)
+function relax(problem, levels; price = 1.0, coupled = NO_ROWS, costs = NO_COSTS, readings = NO_COSTS)
     live = [filter(!isnan, column) for column in eachcol(levels)]
     lower, upper, count = minimum.(live), maximum.(live), length(live)
     setting, prices = copy(upper), fill(price, count)
-    data = (lower, upper, reshape(levels, :, count), coupled..., ones(count), prices, prices, costs..., readings...)
-    return Extension.relax!(problem, setting, ones(ComplexF64, 2), data...), setting...
+    data = (lower, upper, reshape(levels, :, count), coupled..., ones(count), prices, prices)
+    return Extension.relax!(problem, setting, ones(ComplexF64, 2), Inf, data..., costs..., readings...), setting...
 end
 
 @testset "one relaxed model serves all candidates and time steps" begin

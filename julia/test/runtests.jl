@@ -1,10 +1,11 @@
 # `Pkg.test("GridStep")`, or on a bare Julia: julia julia/test/runtests.jl [FOLDER...]
 #
-# Each folder holds a case with the Python engine's answers, as tests/julia/test_standard_library.py writes it.
+# Each folder holds a case with Python's answers, as tests/julia/test_standard_library.py writes it.
 
 Base.identify_package("GridStep") === nothing && push!(LOAD_PATH, dirname(@__DIR__))
 
 using GridStep
+using GridStep: ANGLE, BUS_P, BUS_Q, LOSSES
 using LinearAlgebra
 using Random
 using Test

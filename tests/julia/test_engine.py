@@ -118,6 +118,14 @@ def test_couplings_may_change_their_bounds_and_their_matrix():
         assert setting @ row == pytest.approx(total, abs=1e-7)
 
 
+def test_a_relaxation_without_time_fails_and_the_next_one_has_its_own():
+    case = shared_case("voltage limits")
+    julia, controls = case.engine(JuliaEngine), case.controls
+    stopped = julia.relax(controls.candidates, case.objective, controls.present, seconds=0.0)
+    assert (stopped.status, "WallTime" in stopped.message) == ("failed", True)
+    assert_same_optimum(case, julia, controls.candidates)
+
+
 def test_an_infeasible_relaxation_says_so():
     case = shared_case("voltage limits")
     controls = case.controls

@@ -28,7 +28,7 @@ function constraint_held_voltage(pm::Model, grid::Grid, i::Int)
     end
 end
 
-"Rows `lower ≤ Σ value · x ≤ upper`, whose bounds each solve sets. `places` has columns (row, control) from 0."
+"Rows `lower ≤ Σ value · x ≤ upper`, bounded anew for each solve. `places` holds (row, control), from 0."
 function constraint_couplings(pm::Model, count::Int, places::Matrix{Int}, values::Vector{Float64})
     rows, x = [zero(JuMP.AffExpr) for _ in 1:count], variables(pm, :x)
     for (k, value) in enumerate(values)

@@ -38,7 +38,9 @@ function add_costs!(variable_of::Function, total::QuadExpr, pm::Model, costs::Co
     end
     counts = zeros(Int, size(costs.polynomial, 2))
     for (item, at, rise) in zip(costs.kink_item .+ 1, costs.kink_at, costs.kink_rise)
-        rise == 0 || JuMP.add_to_expression!(total, rise, past_kink!(pm, variable_of(item), counts[item] += 1, at))
+        rise == 0 && continue
+        counts[item] += 1
+        JuMP.add_to_expression!(total, rise, past_kink!(pm, variable_of(item), counts[item], at))
     end
 end
 

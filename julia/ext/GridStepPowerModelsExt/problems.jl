@@ -47,10 +47,9 @@ function network_data(grid::Grid)
     return data
 end
 
-function instantiate(build::Function, grid::Grid, options)
+function instantiate(build::Function, grid::Grid)
     jump_model = JuMP.direct_model(Ipopt.Optimizer())
     JuMP.set_string_names_on_creation(jump_model, false)
     set_options!(jump_model, COMMON_OPTIONS)
-    set_options!(jump_model, options)
     return PowerModels.instantiate_model(network_data(grid), Model, build; jump_model)::Model
 end

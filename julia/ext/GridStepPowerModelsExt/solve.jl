@@ -2,8 +2,7 @@
 
 const LEAST_VM_PU = 0.1
 const LIMIT_TOLERANCE = 1e-9
-"After so many solves that each broke further limits, the next one gets them all."
-const SCREENED_SOLVES = 4
+const SCREENED_SOLVES = 7
 
 mutable struct Problem
     const engine::Engine
@@ -16,8 +15,8 @@ mutable struct Problem
     has_multipliers::Bool  # of an optimum at this point
 end
 
-function Problem(build::Function, engine::Engine, options, lower = Float64[], upper = Float64[])
-    pm, flow = instantiate(build, engine.grid, options), GridStep.Flow{Float64}(engine.grid)
+function Problem(build::Function, engine::Engine, lower = Float64[], upper = Float64[])
+    pm, flow = instantiate(build, engine.grid), GridStep.Flow{Float64}(engine.grid)
     return Problem(engine, pm, flow, Dict{Int,Observed}(), lower, upper, nothing, false)
 end
 
@@ -32,10 +31,10 @@ function new_relaxed_opf(engine::Engine, level_slots, lower, upper, couplings...
         lower[i], upper[i] = can_move ? (max(lower[i], LEAST_VM_PU), upper[i]) : (-Inf, Inf)
     end
     build(pm) = GridStep.build_relaxed_opf(pm, grid, level_slots, couplings...)
-    return Problem(build, engine, OPF_OPTIONS, lower, upper)
+    return Problem(build, engine, lower, upper)
 end
 
-new_power_flow(engine::Engine) = Problem(pm -> build_power_flow(pm, engine.grid), engine, POWER_FLOW_OPTIONS)
+new_power_flow(engine::Engine) = Problem(pm -> build_power_flow(pm, engine.grid), engine)
 
 function set_point!(problem::Problem, point::Points)
     problem.point === point && return
@@ -60,11 +59,11 @@ function broken_limits(problem::Problem, setting::Vector{Float64}, voltages::Vec
 end
 
 "Solve from this setting and these voltages, which become the result. Returns Ipopt's own status."
-function optimise!(problem::Problem, setting::Vector{Float64}, voltages::Vector{ComplexF64})
+function optimise!(problem::Problem, setting::Vector{Float64}, voltages::Vector{ComplexF64}, options::Options)
     pm = problem.pm
     set_start!(pm, problem.engine.grid, set_flow!(problem, setting, voltages))
-    status = run_ipopt!(pm.model; warm = problem.has_multipliers)
-    problem.has_multipliers = status in CONVERGED
+    status = run_ipopt!(pm.model, options)
+    problem.has_multipliers |= status in CONVERGED
     map!(JuMP.value, setting, variables(pm, :x))
     for i in eachindex(voltages)
         voltages[i] = complex(map(JuMP.value, voltage(pm, i))...)
@@ -89,19 +88,32 @@ end
 
 """
 Constraint generation: solve with the limits that have been broken so far, until the optimum breaks no other.
-It is then an optimum under all limits.
+It is then an optimum under all limits. Where that does not settle, one careful solve gets them all.
 """
-function optimise_within_limits!(problem::Problem, setting::Vector{Float64}, voltages::Vector{ComplexF64})
-    start = (copy(setting), copy(voltages))
-    limited = findall(@. isfinite(problem.lower) | isfinite(problem.upper))
-    enforce!(problem, broken_limits(problem, start...))
-    for solves in Iterators.countfrom()
-        status = optimise!(problem, copyto!(setting, start[1]), copyto!(voltages, start[2]))
-        status == INFEASIBLE && return status
-        needed = status in CONVERGED ? broken_limits(problem, setting, voltages) : limited
-        enforce!(problem, needed) || return status
-        solves < SCREENED_SOLVES || enforce!(problem, limited)
+function optimise_within_limits!(problem::Problem, setting, voltages, seconds::Float64)
+    start, deadline = (copy(setting), copy(voltages)), time() + seconds
+    function in_time!(options::Options)
+        JuMP.set_attribute(problem.pm.model, "max_wall_time", clamp(deadline - time(), 1e-9, UNBOUNDED))
+        return optimise!(problem, setting, voltages, options)
     end
+    enforce!(problem, broken_limits(problem, start...))
+    options = problem.has_multipliers ? WARM_OPTIONS : COLD_OPTIONS
+    for _ in 1:SCREENED_SOLVES
+        status = in_time!(options)
+        status == OUT_OF_TIME && return status
+        status == INFEASIBLE && options === COLD_OPTIONS && return status
+        if status in CONVERGED
+            enforce!(problem, broken_limits(problem, setting, voltages)) || return status
+            options = WARM_OPTIONS
+        else
+            foreach(copyto!, (setting, voltages), start)
+            options === COLD_OPTIONS && break
+            options = COLD_OPTIONS
+        end
+    end
+    enforce!(problem, findall(@. isfinite(problem.lower) | isfinite(problem.upper)))
+    foreach(copyto!, (setting, voltages), start)
+    return in_time!(CAREFUL_OPTIONS)
 end
 
 """
@@ -109,8 +121,8 @@ end
 `Costs`: those of the controls and those of the readings.
 """
 function relax!(
-    problem::Problem, setting, voltages, lower, upper, levels, coupled_lower, coupled_upper, rest, up, down,
-    curves...,
+    problem::Problem, setting, voltages, seconds, lower, upper, levels, coupled_lower, coupled_upper,
+    rest, up, down, curves...,
 )
     pm, engine, grid = problem.pm, problem.engine, problem.engine.grid
     solved = GridStep.power_flow!(engine, zeros(quantity_count(grid)), setting)
@@ -125,7 +137,7 @@ function relax!(
     set_objective!(pm, up, down, Costs(curves[1:4]...), Costs(curves[5:8]...)) do meter
         observe!(problem, GridStep.reading_row(grid, meter)).variable
     end
-    status = optimise_within_limits!(problem, setting, voltages)
+    status = optimise_within_limits!(problem, setting, voltages, seconds)
     status in CONVERGED && GridStep.start_from!(engine, GridStep.Phasor.(voltages))
     return status
 end
@@ -155,7 +167,8 @@ function power_flow!(problem::Problem, voltages, setting, demand, generation, v_
     point = Points(copy(demand), copy(generation), copy(v_set), copy(gain))
     set_point!(problem, GridStep.check_points(grid, point, 1))
     hold!(variables(problem.pm, :x), setting)
-    return optimise!(problem, copy(setting), copyto!(voltages, flat_start(grid, point)))
+    copyto!(voltages, flat_start(grid, point))
+    return optimise!(problem, copy(setting), voltages, POWER_FLOW_OPTIONS)
 end
 
 for builder in (:new_relaxed_opf, :new_power_flow)

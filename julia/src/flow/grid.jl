@@ -202,7 +202,8 @@ function after_outage(grid::Grid, branches::Vector{Int}, dead_buses::Vector{Int}
     return Grid(
         grid.control_count, bus_kind, grid.shunt, grid.zip_shares, grid.v_start, grid.branches, grid.entries,
         grid.shunt_entries, grid.injections, grid.controlled_voltages, grid.meters, grid.laws,
-        grid.voltage_laws, grid.follows_voltage, grid.pattern, grid.links, grid.rows, y, is_live, branch_is_live,
+        grid.voltage_laws, grid.follows_voltage, grid.pattern, grid.links, grid.rows, y, is_live,
+        branch_is_live,
     )
 end
 

@@ -57,7 +57,8 @@ struct Slopes
 end
 
 "The quantity changes by `inner(value, change of the bus's voltage)`."
-add_voltage!(slopes::Slopes, place::Int, bus::Int, value::Scalar) = push!(slopes.terms, Term(place, bus, value))
+add_voltage!(slopes::Slopes, place::Int, bus::Int, value::Scalar) =
+    push!(slopes.terms, Term(place, bus, value))
 
 "The quantity changes by `inner(value, change of the current into this end of the branch)`."
 function add_current!(slopes::Slopes, place::Int, branch::Branch, side::Int, value::Scalar)
@@ -78,7 +79,8 @@ function add_loading!(slopes::Slopes, place::Int, branch::Branch, side::Int)
     # A current of zero has no direction, and is far from its limit.
     add_current!(slopes, place, branch, side, current * (scale / max(magnitude(current), 1e-12)))
     branch.limits_power || return
-    add_voltage!(slopes, place, branch.ends[side], direction(v) * (magnitude(current) * branch.per_rating[side]))
+    by_magnitude = magnitude(current) * branch.per_rating[side]
+    add_voltage!(slopes, place, branch.ends[side], direction(v) * by_magnitude)
 end
 
 "The part of `source_power` along `axis`, which is 1 for active and i for reactive power."
@@ -138,8 +140,8 @@ end
     return totals
 end
 
-"Add `right' * solver(left)` to `product[left's number, right's number]`, with one column of `left` in each lane."
-function add_product!(product::AbstractMatrix{Float64}, solver!::F, left, right, work::Workspace, grid) where {F}
+"Add `solver(left)' * right` to `product`, with one column of `left` in each lane."
+function add_product!(product::AbstractMatrix{Float64}, solver!::F, left, right, work, grid) where {F}
     totals = Vector{Lanes}(undef, size(product, 2))
     for start in 1:WIDTH:size(product, 1)
         x, width = fill!(work.chunk.mismatch, zero(Phasor{Lanes})), min(WIDTH, size(product, 1) - start + 1)
@@ -158,7 +160,7 @@ end
 Fill `gradient[control, place]` for the quantities `rows[place]` of the flow that was just solved in
 `work.single`. It takes a solve for each control or, if they are fewer, an adjoint solve for each row.
 """
-function find_gradient!(gradient::Matrix{Float64}, rows::Vector{Int}, work::Workspace, grid::Grid, points::Points)
+function find_gradient!(gradient::Matrix{Float64}, rows::Vector{Int}, work::Workspace, grid::Grid, points)
     check_size("gradient", gradient, (grid.control_count, length(rows)))
     flow = work.single
     changes = current_changes(flow, grid, points)

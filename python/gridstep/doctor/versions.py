@@ -5,6 +5,7 @@ from contextlib import suppress
 from importlib import metadata
 
 from gridstep.engines.julia.calls import call
+from gridstep.engines.julia.extension import load_extension
 from gridstep.errors import EngineError
 from gridstep_bridge import runtime
 
@@ -39,4 +40,9 @@ def julia_versions() -> dict[str, str | None]:
         lines = call("versions").splitlines()
     except EngineError:
         return {}
-    return {name: version or None for name, _, version in (line.partition(" ") for line in lines)}
+    versions = {name: version or None for name, _, version in (line.partition(" ") for line in lines)}
+    versions["Julia's Ipopt"] = None
+    with suppress(EngineError):
+        load_extension()
+        versions["Julia's Ipopt"] = call("ipopt_version")
+    return versions

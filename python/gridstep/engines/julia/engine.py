@@ -42,7 +42,7 @@ class JuliaEngine:
         couplings: Couplings | None = None,
         seconds: float = np.inf,
     ) -> Optimum:
-        return self._ipopt.relax(candidates, objective, start, couplings)
+        return self._ipopt.relax(candidates, objective, start, couplings, seconds)
 
     def power_flows(self, settings: Floats, points: OperatingPoint | None = None) -> Floats:
         settings, out = floats(settings), self._blank(len(settings))

@@ -72,7 +72,12 @@ class IpoptModels:
         return self._build("new_power_flow")
 
     def relax(
-        self, candidates: Candidates, objective: Objective, start: Floats, couplings: Couplings | None
+        self,
+        candidates: Candidates,
+        objective: Objective,
+        start: Floats,
+        couplings: Couplings | None,
+        seconds: float,
     ) -> Optimum:
         """At the point that the engine has loaded."""
         couplings = couplings or _NO_COUPLINGS
@@ -83,6 +88,7 @@ class IpoptModels:
             self._relaxed_opf(couplings.matrix).handle,
             setting,
             voltages,
+            float(seconds),
             *map(floats, (candidates.lower, candidates.upper, candidates.levels)),
             *map(floats, (couplings.lower, couplings.upper, objective.rest, objective.up, objective.down)),
             *_curves(objective.costs),
