@@ -99,6 +99,17 @@ def test_the_slack_has_no_limit_but_its_own_and_a_dead_bus_has_no_figure():
     assert limited.limit == "ext_grid 0 min_p_mw"
 
 
+def test_without_any_other_limit_voltage_collapse_ends_it():
+    net = feeder((1.0, 1.5, 0.5), max_i_ka=99.0)
+    net.bus["min_vm_pu"], net.trafo["max_loading_percent"] = 0.1, 1e4
+    found = gridstep.hosting_capacity(net, 4, "load").iloc[0]
+    assert (found.status, found.limit) == ("solved", "the power flow diverges")
+    plant = pp.create_load(net, 4, found.capacity_mw)
+    assert within_limits(net)
+    net.load.loc[plant, "p_mw"] *= 1.02
+    assert not within_limits(net)
+
+
 def test_a_plant_that_may_lose_energy_may_be_larger():
     net, shape, fed = roomy(), np.array([0.2, 1.0, 0.0, 0.7, 0.9]), [1.0, 0.5, 1.0, 3.0, 2.0]
     rooms = []

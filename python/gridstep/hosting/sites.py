@@ -19,7 +19,7 @@ from gridstep.model.arrays import Floats, Ints
 from gridstep.model.limits import TOLERANCE
 from gridstep.result import Result
 from gridstep.solver import CheckedRows, build_optimiser
-from gridstep.solving.check import Check, net_in
+from gridstep.solving.check import Check, measure, net_in
 from gridstep.solving.copies import measure_all
 from gridstep.solving.outage_limits import TEMPORARY
 from gridstep.solving.tables import Row, broken_rows
@@ -30,6 +30,8 @@ UNLIMITED_MW = 1e5
 
 _GROWTH = 4
 _PRECISION = 1e-7
+_SHORT_OF_COLLAPSE = (0.999, 0.99, 0.95)
+"""Shares of the power at the nose of the voltage curve, where `runpp` itself may not converge."""
 _DIVERGED = 1e3
 """The excess of a power flow that diverges."""
 
@@ -132,32 +134,35 @@ class Sites:
             low[sites] = np.where(np.array(root.f_bracket) <= 0, root.bracket, 0.0).max(axis=0)
         return low
 
+    def _feeding(self, site: int, mw: float) -> list[Change]:
+        return [
+            Change(
+                "sgen", column, self._plants[[site]], np.array([per_mw * mw if mw < UNLIMITED_MW else 0.0])
+            )
+            for column, per_mw in (("p_mw", self._feed_in.real), ("q_mvar", self._feed_in.imag))
+        ]
+
     def confirmed(self, injections: State, sites: Ints, mw: Floats) -> list[Room]:
         """Of `within_intact_limits`: what ends each site's room, and whether `runpp` agrees."""
-        watchlist, problem, at = self._model.watchlist, self._pose(injections), np.maximum(mw, 0.0)
-        ours = watchlist.values(self._flows(problem, sites, np.where(mw < 0, 0.0, at * (1 + 1e-5) + 1e-6)))[
-            1:
-        ]
-        variants = [
-            [
-                Change("sgen", column, self._plants[[site]], np.array([per_mw * size]))
-                for column, per_mw in (("p_mw", self._feed_in.real), ("q_mvar", self._feed_in.imag))
-            ]
-            for site, size in zip(sites.tolist(), np.where(at < UNLIMITED_MW, at, 0.0).tolist(), strict=True)
-        ]
-        net = net_in(self._model, self._state(injections, np.zeros(self.count)))
+        watchlist, net = (
+            self._model.watchlist,
+            net_in(self._model, self._state(injections, np.zeros(self.count))),
+        )
+        beyond_mw, sizes = np.where(mw < 0, 0.0, mw * (1 + 1e-5) + 1e-6), np.maximum(mw, 0.0)
+        beyond = watchlist.values(self._flows(self._pose(injections), sites, beyond_mw))[1:]
+        seen = measure_all(net, list(map(self._feeding, sites.tolist(), sizes.tolist())), watchlist)
         rooms = []
-        for size, beyond, theirs in zip(
-            mw.tolist(), ours, measure_all(net, variants, watchlist), strict=True
+        for site, size, ours, theirs, congested in zip(
+            sites, sizes.tolist(), beyond, seen, mw < 0, strict=True
         ):
-            ends = broken_rows(watchlist, beyond, 0.0) if size < UNLIMITED_MW else []
-            room = Room(max(size, 0.0), next(iter(ends), None))
-            if size < 0:
-                room = room._replace(status="congested")
-            elif np.isnan(theirs).all():
-                room = room._replace(status="failed", message=f"runpp does not converge at {size:.6g} MW.")
-            elif broken_rows(watchlist, theirs):
-                room = room._replace(status="failed", message=f"runpp finds a limit broken at {size:.6g} MW.")
+            ends = broken_rows(watchlist, ours, 0.0) if size < UNLIMITED_MW else []
+            room = Room(size, next(iter(ends), None), "congested" if congested else "solved")
+            for share in () if congested else _SHORT_OF_COLLAPSE:
+                if np.isnan(theirs).all():
+                    room = room._replace(mw=share * size, limit=None)
+                    theirs = measure(net, self._feeding(site, room.mw), watchlist)
+            if not congested and (np.isnan(theirs).all() or broken_rows(watchlist, theirs)):
+                room = room._replace(status="failed", message=f"runpp does not confirm {room.mw:.6g} MW.")
             rooms.append(room)
         return rooms
 

@@ -76,7 +76,7 @@ def _beside_the_optimum(
     optimum = free.problem.cost(free.outcome.best)
     if status == "infeasible":
         return None, f"{message} Without the rule, set points that cost {optimum:.6g} clear the grid."
-    more = max(run.problem.cost(run.outcome.best) - optimum, 0.0)
+    more = max(round(run.problem.cost(run.outcome.best) - optimum, 9), 0.0)
     return more, f"{message} Sharing {options.sharing} costs {more:.6g} more than the optimum, {optimum:.6g}."
 
 
