@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from gridstep.controls.rows import ControlRow
 from gridstep.errors import Fault, InputError
 from gridstep.grid.capability import Capability
 from gridstep.grid.columns import stated
@@ -74,7 +73,7 @@ def dc_terminals(net: Net, internals: Internals) -> tuple[Ints, Floats, Floats]:
     )
 
 
-def q_limit_faults(net: Net, internals: Internals, rows: Sequence[ControlRow]) -> Iterator[Fault]:
+def q_limit_faults(net: Net, internals: Internals, controlled_gens: Sequence[int]) -> Iterator[Fault]:
     """Where `runpp` does something at a reactive limit that the model does not."""
     if not internals.enforces_q_lims:
         return
@@ -88,11 +87,11 @@ def q_limit_faults(net: Net, internals: Internals, rows: Sequence[ControlRow]) -
             field="enforce_q_lims",
         )
     curved = Capability(net, "gen").has_curve & limited[internals.nodes(net.gen["bus"])]
-    for row in rows:
-        if row.element == "gen" and row.index in net.gen.index[curved]:
+    for index in controlled_gens:
+        if index in net.gen.index[curved]:
             yield Fault(
                 "with enforce_q_lims, a gen whose limits follow its power cannot be a control; give it "
                 "min_q_mvar and max_q_mvar instead",
-                element=row.label,
+                element=f"gen {index}",
                 field="reactive_capability_curve",
             )

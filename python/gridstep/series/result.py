@@ -15,7 +15,6 @@ import pandas as pd
 from gridstep.controls.rows import ControlRow
 from gridstep.errors import InputError
 from gridstep.grid.internals import Net
-from gridstep.grid.named_limits import SEPARATOR
 from gridstep.grid.state import POSITION_COLUMN, State, read_state
 from gridstep.notebook import ShownInNotebooks
 from gridstep.result import Result, Status
@@ -27,6 +26,7 @@ from gridstep.series.store import Store
 from gridstep.series.study import Setup, Timeline
 from gridstep.series.topologies import Topologies
 from gridstep.solving.check import net_in
+from gridstep.solving.named_limits import SEPARATOR
 from gridstep.solving.verdict import solve_state, verdict
 from gridstep.tables.writer import write_table
 

@@ -17,7 +17,6 @@ from gridstep.errors import Fault, InputError
 from gridstep.grid.columns import numbers
 from gridstep.grid.convert import LOSSES_READING, to_network, with_limits
 from gridstep.grid.internals import Net, present_voltages, read_internals, working_copy
-from gridstep.grid.named_limits import NamedLimits
 from gridstep.grid.regulation import q_limit_faults
 from gridstep.grid.state import Injections, State, read_state
 from gridstep.grid.stated_limits import exchange_limits, placeholder_notes, watch
@@ -28,6 +27,7 @@ from gridstep.model.network import OperatingPoint
 from gridstep.model.objective import CostCurve, Costs
 from gridstep.model.stacking import Scenario
 from gridstep.model.variables import Variables
+from gridstep.solving.named_limits import NamedLimits
 
 SETPOINT_COLUMNS = (
     *("p_before_mw", "p_mw", "curtailed_mw", "raised_mw", "step_percent", "q_before_mvar", "q_mvar"),
@@ -76,7 +76,7 @@ class GridModel:
             SharedSlack(net, self.dispatched.units) if self.dispatched and shares_slack else None
         )
         self.internals = internals
-        if faults := list(q_limit_faults(net, internals, rows)):
+        if faults := list(q_limit_faults(net, internals, [r.index for r in rows if r.element == "gen"])):
             raise InputError(faults)
         self.rows = [*rows, *(self.dispatched.rows if self.dispatched else ())]
         """Those of the controls table, then one for each other unit that is dispatched."""
