@@ -14,12 +14,15 @@ PARTS = (
     "redispatch",
     "switching",
     "scaling",
+    "units",
+    "compiling",
     "engines",
     "juniper",
     "sdp",
     "year",
     "hosting",
 )
+_SHORT = {"speed": {"count": 8}, "year": {"methods": ("auto",)}}
 _PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
 
 
@@ -35,13 +38,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)}; default: all")
     parser.add_argument("--print-only", action="store_true", help="leave the docs as they are")
+    parser.add_argument("--short", action="store_true", help="speed: 8 time steps; year: auto alone")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(PARTS):
         parser.error(f"no such part: {', '.join(sorted(unknown))}")
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "JULIA_NUM_THREADS"):
         os.environ[variable] = "1"  # before NumPy loads
     for part in arguments.parts or PARTS:
-        table = import_module(f"benchmarks.{part}").run()
+        table = import_module(f"benchmarks.{part}").run(**_SHORT.get(part, {}) if arguments.short else {})
         print(f"\n## {part}\n\n{table or 'Skipped: it needs Julia or its packages.'}", flush=True)
         if table and not arguments.print_only:
             _publish(part, table)

@@ -55,8 +55,8 @@ def _row(name: str, peer: str, aim: str, ours: list[Any], theirs: list[Any]) -> 
     return [name, duration(mine), peer, duration(other), f"**{other / mine:,.1f}**", aim, quality]
 
 
-def run() -> str:
-    warm_up, *steps = congested_steps(STEPS + 1)
+def run(count: int = STEPS) -> str:
+    warm_up, *steps = congested_steps(count + 1)
     nets = [urban(step) for step in (warm_up, *steps)]
     ours = {
         method: kept_solver_runs(nets, method)

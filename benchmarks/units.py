@@ -11,7 +11,7 @@ from gridstep.choices import METHODS
 _SECONDS = 600
 _BOUND_SECONDS = 25
 _TIME_LIMIT = 2.0
-_UNITS = (100, 200, 400, 700, 956)
+_UNITS = (100, 300, 600, 956)
 
 
 class Step(NamedTuple):

@@ -7,7 +7,8 @@ import pytest
 
 import gridstep
 from grids import applied, brute_force, feeder, wind, within_limits
-from gridstep.methods import deflation, refine, rounding, run
+from gridstep.methods import deflation, rounding, run
+from gridstep.methods.linear import milp
 from gridstep.methods.scores import SCORES
 
 
@@ -118,7 +119,7 @@ def test_auto_is_as_good_as_any_method(seed, continuous):
 def test_the_optimum_is_found_although_the_tree_runs_out_of_nodes(method, monkeypatch):
     net, solver = long_feeder(1)
     optimum = solver.solve(net, "exact", check=False)
-    monkeypatch.setattr(refine, "_TREE_WORK", 1)
+    monkeypatch.setattr(milp, "_TREE_WORK", 1)
     assert solver.solve(net, method, check=False).cost == pytest.approx(optimum.cost)
     assert optimum.cost < optimum.two_step_cost
 

@@ -78,7 +78,7 @@ def test_the_tree_lists_the_cheapest_combinations(penalty):
     for _ in range(60):
         milp, values = random_milp(random, penalty)
         cutoff = values[0] + 0.777
-        found, exhausted = milp.cheapest(cutoff, 10, 10**6)
+        found, exhausted, _ = milp.cheapest(cutoff, 10, 10**6)
         assert exhausted
         np.testing.assert_allclose(values_of(milp, found), values[values < cutoff][:10], atol=1e-8)
         listed += len(found)
@@ -110,5 +110,5 @@ def test_neighbourhoods_solve_independent_parts_that_are_too_many_for_one_tree()
     search = NeighbourhoodSearch(milp, np.zeros(n), 0, lambda: False)
     search.repair()
     assert (a @ search.z <= 1e-9 - needed).all()
-    search.improve(1e-6, 1000)
+    search.improve(1e-6, 10**6)
     assert values_of(milp, search.z) == pytest.approx(optimum)

@@ -76,7 +76,7 @@ TimeLimit = Annotated[
 Rounding = Annotated[str, _option("--rounding", panel="Method", help=f"two-step: {', '.join(ROUNDINGS)}.")]
 Score = Annotated[str, _option("--score", panel="Method", help="deflation: how a candidate is rated.")]
 Gap = Annotated[
-    float, _option("--gap", panel="Method", help="The relative gap at which exact or a bound stops.")
+    float, _option("--gap", panel="Method", help="The relative gap at which a search or a bound stops.")
 ]
 Relaxation = Annotated[
     str,

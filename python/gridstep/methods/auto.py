@@ -17,7 +17,7 @@ _SHORT_SEARCH = 4
 _DEAD_ENDS = 20
 _TOO_MANY = (
     "The combinations of steps are too many to go through, so these set points are those of a local search. "
-    "The gap is the most that they can be above the best; exact searches on."
+    "The gap to the relaxed cost says how much could be left to gain; exact searches on."
 )
 _TRIMS = 8
 """The budget of power flows lasts for at least this many rounds of taking back a step."""
@@ -95,6 +95,18 @@ def _deflation_fits(problem: Problem) -> bool:
     return bool(counts[counts > 1].sum() * (counts > 1).sum() <= 4 * problem.flow_budget)
 
 
+def _search_in_ac(problem: Problem, relaxed: Dispatch, best: Dispatch, conclusive: bool) -> Dispatch:
+    """Without a linear model: deflation if nothing clears the grid yet, and then branch and bound."""
+    if not best.feasible and not _deflation_fits(problem):
+        problem.notes.add("Deflation was not tried, since it would take more power flows than its budget.")
+    elif not best.feasible and not problem.out_of_time():
+        best = problem.best(best, deflate(problem, relaxed, paper, dead_ends=_DEAD_ENDS))
+        conclusive &= not best.feasible  # else the linear model had ruled out steps that clear the grid
+    return _branch(problem, relaxed, best, problem.relaxation_budget // (_SHORT_SEARCH if conclusive else 1))[
+        0
+    ]
+
+
 def auto(problem: Problem, relaxed: Dispatch, rounded: Dispatch) -> Dispatch:
     if rounded.feasible and not problem.improves(relaxed, rounded):
         return rounded
@@ -107,21 +119,14 @@ def auto(problem: Problem, relaxed: Dispatch, rounded: Dispatch) -> Dispatch:
         )
         return best if closed else descend(problem, best)
     best, conclusive, large = refine(problem, relaxed, rounded)
-    if not best.feasible and not _deflation_fits(problem):
-        problem.notes.add("Deflation was not tried, since it would take more power flows than its budget.")
-    elif not best.feasible and not problem.out_of_time():
-        best = problem.best(best, deflate(problem, relaxed, paper, dead_ends=_DEAD_ENDS))
-        conclusive &= not best.feasible  # else the linear model had ruled out steps that clear the grid
     # Taps and shunts were only tried near their position, so with those no search is conclusive.
-    has_positions = problem.variables.positions.any()
-    if conclusive and best.feasible and not has_positions:
+    if not best.feasible or (problem.variables.positions.any() and not large):
+        return _trim(problem, _search_in_ac(problem, relaxed, best, conclusive))
+    if conclusive:
         return best
-    if large and best.feasible:
-        if not (problem.closes_gap(best, relaxed) or problem.timed_out):
-            problem.notes.add(_TOO_MANY)
-        return _trim(problem, best)
-    nodes = problem.relaxation_budget // (_SHORT_SEARCH if conclusive else 1)
-    return _trim(problem, _branch(problem, relaxed, best, nodes)[0])
+    if not (problem.closes_gap(best, relaxed) or problem.timed_out):
+        problem.notes.add(_TOO_MANY)
+    return _trim(problem, best)
 
 
 def least_violating(problem: Problem, relaxed: Dispatch, best: Dispatch) -> Dispatch:

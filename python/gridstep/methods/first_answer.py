@@ -27,9 +27,9 @@ def first_answer(problem: Problem, start: Dispatch) -> Dispatch:
     """
     deadline = max(problem.deadline, time.monotonic() + GRACE_S)
     aside = replace(problem, deadline=deadline, ipopt=False, trace=[], notes=set(), relaxed_by=set())
-    variables, relaxed = problem.variables, relax_roughly(aside, start)
+    variables, (relaxed, converged) = problem.variables, relax_roughly(aside, start)
     best = Dispatch.unchecked(start.setting) if variables.candidates.stepwise.any() else relaxed
-    if variables.candidates.stepwise.any():
+    if variables.candidates.stepwise.any() and (relaxed.feasible or not converged):
         best = repaired(aside, relaxed, best)
     if best.feasible or not (retreats := variables.retreats()):
         return best

@@ -43,7 +43,9 @@ class Monitor:
 
     def notice(self, quantities: Floats) -> None:
         """Monitor every limit that one of a batch of power flows breaks."""
-        broken = np.flatnonzero((self._limits.excess(quantities) > 0).any(axis=0) & self._ignored)
+        limits = self._limits
+        past = (quantities.max(axis=0) > limits.upper) | (quantities.min(axis=0) < limits.lower)
+        broken = np.flatnonzero(past & self._ignored)
         if len(broken):
             self._take_in(broken)
 

@@ -179,12 +179,14 @@ class Problem:
         return _IPOPT_BUDGET if self.has_generator_costs else self.flow_budget // _FLOWS_PER_RELAXATION
 
     def note_budget(self, search: str) -> None:
-        self.notes.add(f"{search} ended at its budget of power flows, so better set points may exist.")
+        self.notes.add(f"{search} ended at its budget, so better set points may exist.")
 
-    def closes_gap(self, best: Dispatch, relaxed: Dispatch) -> bool:
-        """Whether `best` is within `gap` of the relaxed optimum."""
+    def closes_gap(self, best: Dispatch, relaxed: Dispatch, share: float = 0.0) -> bool:
+        """Whether `best` is within `gap`, or else this share of its cost, of the relaxed optimum."""
         above = best.objective - relaxed.objective
-        return best.feasible and relaxed.feasible and above <= max(self.gap, 1e-7) * abs(best.objective)
+        return (
+            best.feasible and relaxed.feasible and above <= max(self.gap, share, 1e-7) * abs(best.objective)
+        )
 
     def out_of_time(self) -> bool:
         """Ask only when there is work left: a yes marks the answer as cut short."""

@@ -16,8 +16,6 @@ from gridstep.methods.refinement import Refinement
 from gridstep.model.arrays import Floats
 
 _ROUNDS_PER_STAGE = 8
-_TREE_WORK = 2_000_000
-"""A listing's nodes times the model's rows and variables, which is about what a node costs."""
 
 
 class Refined(NamedTuple):
@@ -56,7 +54,7 @@ class _Stages:
         (model, overshoot), wanted = work.model(error_share), min(wanted, problem.batch_size)
         milp = model.milp(overshoot, elastic=work.elastic)
         cutoff = problem.cutoff(before) - model.offset if work.has_answer and not past_best else np.inf
-        z, exhausted = milp.cheapest(cutoff, wanted, _TREE_WORK // (sum(milp.a.shape) + 20))
+        z, exhausted, _ = milp.cheapest(cutoff, wanted, milp.node_limit)
         complete = exhausted and len(z) < wanted
         if self._highs:
             from gridstep.methods.linear.highs import solve_milp  # most solves never need it
@@ -130,5 +128,5 @@ def refine(
     if not large and stages.widen().complete and stages.confirm().complete:
         return Refined(work.best, conclusive=not work.left_unsettled)
     if not problem.closes_gap(work.best, relaxed):
-        exchange(work, relaxed)
+        exchange(work, relaxed, listed=not large and work.has_answer)
     return Refined(work.best, conclusive=False, large=large)

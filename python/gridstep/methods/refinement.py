@@ -17,7 +17,8 @@ from gridstep.model.variables import Candidates
 _TRUSTED_POSITIONS = 1.5
 _SETTLED_PER_CHECK = 3
 _KEPT_PER_CHECK = 128
-_NEIGHBOURHOODS = 300
+_NODES = 200_000
+_NODES_PER_VARIABLE = 200
 
 
 class Checked(NamedTuple):
@@ -46,8 +47,8 @@ class Refinement:
         self.elastic = elastic
         """Whether settings that break limits compete too, at a price."""
         self.cuts: list[Rows] = []
-        self.neighbourhoods = _NEIGHBOURHOODS + int(problem.variables.candidates.undecided.sum()) // 2
-        """How many more of them `exchange` may solve for a lower cost."""
+        self.nodes = _NODES + _NODES_PER_VARIABLE * int(problem.variables.candidates.undecided.sum())
+        """How many more of them `exchange` may spend on a lower cost."""
         self.left_unsettled = False
         """Whether the last check had more promising settings than it could optimise."""
         self._has_continuous = bool(problem.variables.candidates.continuous.any())

@@ -158,9 +158,9 @@ def relax(
     return best
 
 
-def relax_roughly(problem: Problem, start: Dispatch) -> Dispatch:
-    """Near the relaxed optimum over all candidates, by a few LPs."""
-    return _by_lps(problem, problem.variables.candidates, start, _LEAST_STEPS)[0]
+def relax_roughly(problem: Problem, start: Dispatch) -> tuple[Dispatch, bool]:
+    """Near the relaxed optimum over all candidates, by a few LPs. Also returns whether they converged."""
+    return _by_lps(problem, problem.variables.candidates, start, _LEAST_STEPS)
 
 
 def settle(problem: Problem, dispatch: Dispatch, *, ipopt: bool | None = None) -> Dispatch:

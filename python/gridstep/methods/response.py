@@ -41,6 +41,31 @@ def estimated_merits(problem: Problem, settings: Floats, quantities: Floats) -> 
     return problem.objectives(settings, quantities) + problem.penalty * violations
 
 
+def _cheaper(
+    problem: Problem, candidates: Candidates, point: Tangent, settings: Floats, held: Bools
+) -> tuple[Floats, Floats]:
+    """As `respond`, for the settings that may end up cheaper than `point`. Returns them and their merits.
+
+    The corrections shrink quickly, so a setting is dropped once it is dearer by several times its last one.
+    """
+    frame, cost = problem.frame, problem.objective.of_variables
+    rows, to_beat = find_rows(frame, point, candidates.lower, candidates.upper), cost(point.setting)
+    lower, upper = np.where(held, settings, candidates.lower), np.where(held, settings, candidates.upper)
+    predicted = np.broadcast_to(point.quantities, (len(settings), len(point.quantities)))
+    at_point = np.broadcast_to(point.setting, settings.shape)
+    settings = np.clip(
+        corrected(frame, rows, at_point, predicted, lower, upper, problem.penalty), lower, upper
+    )
+    for left in reversed(range(_CORRECTIONS)):
+        was, quantities = cost(settings), problem.power_flows(settings)
+        settings = corrected(frame, rows, settings, quantities, lower, upper, problem.penalty)
+        hopeful = cost(settings) - 2 * left * np.abs(cost(settings) - was) < to_beat - 1e-6 * abs(to_beat)
+        settings, lower, upper = settings[hopeful], lower[hopeful], upper[hopeful]
+        if not hopeful.any() or problem.out_of_time():
+            return settings[:0], np.zeros(0)
+    return settings, estimated_merits(problem, settings, problem.power_flows(settings))
+
+
 def escape(
     problem: Problem, candidates: Candidates, best: Dispatch, *, ipopt: bool | None = None
 ) -> Dispatch:
@@ -49,7 +74,7 @@ def escape(
     Voltage rises less than linearly with feed-in, so it can pay to curtail one farm fully in place of
     another, although it does not pay to start.
     """
-    budget = problem.flow_budget // (1 + _CORRECTIONS)
+    budget = problem.flow_budget // 2
     for _ in range(_ESCAPES if problem.objective.movement_only else 0):
         ends = np.array([candidates.lower, candidates.upper])
         sides, controls = np.nonzero(np.abs(ends - best.setting) > 1e-3 * problem.variables.span)
@@ -64,10 +89,10 @@ def escape(
         if not len(controls):
             break
         held, budget = controls[:, None] == np.arange(len(best.setting)), budget - len(controls)
-        settings, quantities = respond(
+        settings, merits = _cheaper(
             problem, candidates, point, np.where(held, ends[sides], best.setting), held
         )
-        merits, before = estimated_merits(problem, settings, quantities), best
+        before = best
         for i in np.argsort(merits, kind="stable")[:_DESCENTS_PER_ESCAPE]:
             if merits[i] < before.objective - 1e-6 * abs(before.objective) and not problem.out_of_time():
                 start = Dispatch.unchecked(settings[i])

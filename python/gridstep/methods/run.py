@@ -64,10 +64,34 @@ def _our_method(
     return best, None if open_objective == np.inf else min(open_objective, best.objective)
 
 
+def _or_fallback(problem: Problem, options: Options, best: Dispatch, fallback: Dispatch | None) -> Dispatch:
+    """Once the time is up. A method that was asked for by name keeps its answer if that clears the grid."""
+    if fallback is None or not fallback.feasible:
+        return best
+    if options.method not in PAPER_METHODS:
+        return problem.best(best, fallback)
+    if best.feasible:
+        return best
+    problem.notes.add(f"The time ran out before {options.method} cleared the grid. These are other steps.")
+    return fallback
+
+
+def _polished(problem: Problem, best: Dispatch) -> Dispatch:
+    """With the continuous variables optimised by the solver that has not had them yet, where that matters."""
+    if problem.has_generator_costs:
+        return best
+    if problem.ipopt:  # an interior point does not resolve the small weights that break ties
+        return problem.best(settle(problem, best, ipopt=False), best)
+    if best.feasible and not problem.objective.movement_only and not problem.out_of_time():
+        return problem.best(best, settle(problem, best, ipopt=True))  # LPs zigzag to the least losses
+    return best
+
+
 def run_method(problem: Problem, options: Options, start: Dispatch) -> Outcome:
     """Optimise a grid that is congested, or whose objective is more than movement."""
     problem.gap = options.gap
-    fallback = first_answer(problem, start) if problem.deadline < np.inf else None
+    is_timed = problem.deadline < np.inf and problem.formulation.sharing is None
+    fallback = first_answer(problem, start) if is_timed else None
     relaxed = relax_thoroughly(problem, start)
     problem.record(relaxed, "relaxed")
     rounding = options.rounding if options.method == "two-step" else "down"
@@ -83,24 +107,20 @@ def run_method(problem: Problem, options: Options, start: Dispatch) -> Outcome:
         best = _papers_method(problem, options, relaxed, rounded)
     else:
         best, open_objective = _our_method(problem, options, relaxed, rounded)
-    if problem.timed_out and fallback and fallback.feasible and problem.improves(fallback, best):
-        if options.method not in PAPER_METHODS:
-            best = fallback
-        elif not best.feasible:
-            best = fallback
-            problem.notes.add(
-                f"The time ran out before {options.method} cleared the grid. These are other steps."
-            )
-    if problem.improves(best, relaxed) and problem.timed_out:
-        relaxed, problem.relaxation_cut_short = best, True
-    elif problem.improves(best, relaxed):  # then the relaxation was only a local optimum
-        relaxed = relax(problem, problem.variables.candidates, best, ipopt=problem.has_generator_costs)
-    if not problem.has_generator_costs:
-        if (
-            problem.ipopt and not problem.timed_out
-        ):  # an interior point does not resolve the small weights that break ties
-            best = problem.best(settle(problem, best, ipopt=False), best)
-        elif best.feasible and not problem.objective.movement_only and not problem.out_of_time():
-            best = problem.best(best, settle(problem, best, ipopt=True))  # LPs zigzag to the least losses
+    if problem.timed_out:
+        best = _or_fallback(problem, options, best, fallback)
+        if problem.improves(best, relaxed):
+            relaxed, problem.relaxation_cut_short = best, True
+    else:
+        if problem.improves(best, relaxed):  # then the relaxation was only a local optimum
+            relaxed = relax(problem, problem.variables.candidates, best, ipopt=problem.has_generator_costs)
+        best = _polished(problem, best)
     problem.record(best, "final")
     return Outcome(best, relaxed, rounded, open_objective)
+
+
+def answer_at_once(problem: Problem, options: Options, start: Dispatch) -> Outcome:
+    """In place of `run_method`: the first set points that clear the grid, as an answer that was cut short."""
+    best = first_answer(problem, start)
+    problem.relaxation_cut_short = True
+    return Outcome(best, best, Dispatch.unchecked(start.setting))

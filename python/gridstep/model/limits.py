@@ -59,11 +59,15 @@ class Limits:
 
     def excess(self, quantities: Floats) -> Floats:
         """How far each quantity is past its nearer limit; negative within them, NaN for a diverged flow."""
-        return np.maximum(quantities - self.upper, self.lower - quantities) * self.weight
+        excess = quantities - self.upper
+        np.maximum(excess, self.lower - quantities, out=excess)
+        excess *= self.weight
+        return excess
 
     def violation(self, quantities: Floats) -> Floats:
         """The summed excess: 0 if every limit holds within the tolerance, infinite for a diverged flow."""
-        excess = np.maximum(self.excess(quantities), 0.0)
+        excess = self.excess(quantities)
+        np.maximum(excess, 0.0, out=excess)
         worst = excess.max(axis=-1)
         return np.where(worst <= TOLERANCE, 0.0, np.where(np.isnan(worst), np.inf, excess.sum(axis=-1)))
 

@@ -1,6 +1,7 @@
 """Which limit each control was moved for."""
 
 from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -51,20 +52,23 @@ def _causes_in(
     excess_here = np.maximum(limits.excess(here), 0.0)
     scenarios, numbers = origins(problem.formulation.scenarios)
 
+    @cache
+    def cause(q: int, is_upper: bool) -> Cause:
+        outage, temporary = stages[scenarios[q]]
+        watchlist = optimiser.contingencies.watchlist_of(outage, temporary)
+        entries = np.flatnonzero((watchlist.quantities == numbers[q]).any(axis=1))
+        tightness = (watchlist.upper if is_upper else -watchlist.lower) / watchlist.per_quantity
+        entry = int(entries[tightness[entries].argmin()])
+        own = (scenarios == scenarios[q]) & (numbers[:, None] == watchlist.quantities[entry]).any(axis=1)
+        return Cause(
+            outage, entry, is_upper, float(here[own].max() * watchlist.per_quantity[entry]), temporary
+        )
+
     causes = {}
     for control, quantities in zip(moved.tolist(), trials, strict=True):
-        worse = np.nan_to_num(limits.excess(quantities) - excess_here)
+        worse = np.fmax(limits.excess(quantities) - excess_here, 0.0)
         if worse[q := int(worse.argmax())] > TOLERANCE / 100:
-            outage, temporary = stages[scenarios[q]]
-            watchlist = optimiser.contingencies.watchlist_of(outage, temporary)
-            entries = np.flatnonzero((watchlist.quantities == numbers[q]).any(axis=1))
-            is_upper = bool(quantities[q] > limits.upper[q])
-            tightness = (watchlist.upper if is_upper else -watchlist.lower) / watchlist.per_quantity
-            entry = int(entries[tightness[entries].argmin()])
-            own = (scenarios == scenarios[q]) & np.isin(numbers, watchlist.quantities[entry])
-            causes[control] = Cause(
-                outage, entry, is_upper, float(here[own].max() * watchlist.per_quantity[entry]), temporary
-            )
+            causes[control] = cause(q, bool(quantities[q] > limits.upper[q]))
     return causes
 
 

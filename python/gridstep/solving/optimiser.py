@@ -1,5 +1,6 @@
 """One grid model with its engine, which optimises any state of that grid, secure against outages."""
 
+import time
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -13,9 +14,10 @@ from gridstep.engines.protocol import Engine
 from gridstep.errors import EngineError
 from gridstep.grid.convert import LOSSES_READING
 from gridstep.grid.state import State
+from gridstep.methods.linear.milp import load_kernels
 from gridstep.methods.options import Options
 from gridstep.methods.problem import Problem
-from gridstep.methods.run import run_method
+from gridstep.methods.run import answer_at_once, run_method
 from gridstep.model.arrays import Bools, Floats
 from gridstep.model.formulation import Formulation
 from gridstep.model.network import Network
@@ -63,6 +65,15 @@ class Optimiser:
         """For the injections that the engine holds."""
         quantities = self.engine.power_flows(setting[None])[0]
         return Flows(setting, quantities, self.contingencies.screen(self.engine, setting, state))
+
+    def start_clock(self, state: State, time_limit: float | None) -> float:
+        """The deadline. Compiling is part of building, so it is done first and costs the search no time."""
+        if time_limit is None:
+            return np.inf
+        load_kernels()
+        self.engine.load(self.model.point(state))
+        self.engine.linearise(self.model.present(state), np.zeros(1, np.int64))
+        return time.monotonic() + time_limit
 
     def clear(self, flows: Flows) -> bool:
         watchlist = self.model.watchlist
@@ -136,7 +147,15 @@ class Optimiser:
             by_lps = partial(self.pose, deadline=deadline)
             second = SecondStage(self.contingencies, intact, state, curative, by_lps, options, least_moves)
         try:
-            return Securing(self, intact, state, second, pose).run(before, options, method)
+            securing, first = Securing(self, intact, state, second, pose), None
+            is_own = method is run_method and options.method not in PAPER_METHODS and options.sharing is None
+            if is_own and deadline < np.inf and len(self.contingencies):  # first secure, and then cheap
+                first = securing.run(before, options, answer_at_once)
+            run = securing.run(before, options, method)
+            if first and run.problem.timed_out and not self.clear(run.after) and self.clear(first.after):
+                first.problem.timed_out = True
+                return run if first.imbalance_mw else first
+            return run
         except EngineError as error:
             return Run(state, pose(intact), (), before, before, error=str(error))
         except (RuntimeError, ArithmeticError, np.linalg.LinAlgError) as error:  # casadi raises the first

@@ -100,9 +100,7 @@ def solve_state(
     if options.radial:
         raise InputError(Fault("this job keeps the topology as it is", field="radial"))
     optimiser.model.injections.check(state)
-    run = optimiser.run(
-        state, options, started + (math.inf if options.time_limit is None else options.time_limit)
-    )
+    run = optimiser.run(state, options, optimiser.start_clock(state, options.time_limit))
     return verdict(optimiser, run, options, started, check=check, net=net, remedies=remedies, notes=notes)
 
 

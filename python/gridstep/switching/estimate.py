@@ -32,13 +32,13 @@ def _shadow_prices(problem: Problem, setting: Floats) -> tuple[Floats, Floats]:
     """
     count, variables = problem.network.blocks.count, problem.variables
     prices, useful = np.zeros(count), np.full(count, np.inf)
-    if (point := problem.engine.linearise(setting)) is None:
-        return prices, useful
     limits, readings = limits_of(problem.network), problem.network.blocks.readings
-    if not len(binding := np.flatnonzero(limits.excess(point.quantities) > -_BINDING)):
+    binding = np.flatnonzero(limits.excess(problem.engine.power_flows(setting[None])[0]) > -_BINDING)
+    wanted = np.union1d(binding, np.arange(count)[readings])
+    if not len(binding) or (point := problem.engine.linearise(setting, wanted)) is None:
         return prices, useful
     side = np.where(limits.upper - point.quantities < point.quantities - limits.lower, 1.0, -1.0)[binding]
-    rows = side[:, None] * point.gradient[binding]
+    rows = side[:, None] * point.gradient[np.searchsorted(wanted, binding)]
     if problem.objective.movement_only:  # once every control is back at rest, there is nothing left to save
         useful[binding] = np.maximum(rows @ (variables.rest - setting), 0.0)
     if (couplings := problem.formulation.couplings) is not None:
@@ -47,7 +47,7 @@ def _shadow_prices(problem: Problem, setting: Floats) -> tuple[Floats, Floats]:
         rows = np.vstack([rows, matrix[at_upper], -matrix[at_lower]])
 
     kink, below, above = problem.objective.tangent(
-        setting, point.quantities[readings], point.gradient[readings]
+        setting, point.quantities[readings], point.gradient[wanted >= readings.start]
     )
     span = np.tile(variables.span, 2)
     near = _AT_A_BOUND * variables.span

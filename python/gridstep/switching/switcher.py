@@ -48,6 +48,8 @@ class Switcher:
         started, optimiser, models = time.monotonic(), self._optimiser, self._models
         switches, seconds = models.switches, math.inf if options.time_limit is None else options.time_limit
         optimiser.model.injections.check(state)
+        deadline = optimiser.start_clock(state, options.time_limit)
+        started = started if math.isinf(deadline) else deadline - seconds
         if options.lower_bound:
             notes, options = [*notes, _NO_BOUND], replace(options, lower_bound=False)
         may_stay = not options.radial or bool(models.space(options).admits(switches.present[None])[0])

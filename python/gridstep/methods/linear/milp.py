@@ -1,15 +1,18 @@
 """A linear model with steps, as plain arrays."""
 
+from functools import cache
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from gridstep.methods.linear.simplex import Lp, new_lp
+from gridstep.methods.linear.simplex import Lp, new_lp, optimum
 from gridstep.methods.linear.tree import new_tree, search
 from gridstep.model.arrays import Bools, Floats, Ints
 
 HOLDS = 1e-9
 """A row that is broken by less than this counts as kept."""
+_TREE_WORK = 2_000_000
+"""A tree's nodes times the model's rows and variables, which is about what a node costs."""
 
 
 class Listing(NamedTuple):
@@ -17,6 +20,7 @@ class Listing(NamedTuple):
     """The cheapest first."""
     exhausted: bool
     """Whether the tree was searched to its end."""
+    nodes: int
 
 
 class Milp(NamedTuple):
@@ -38,6 +42,11 @@ class Milp(NamedTuple):
     def lp(self) -> Lp:
         box = self.lower.copy(), self.upper.copy()
         return new_lp(self.a, self.b.copy(), self.penalty, self.fall, self.rise, *box)
+
+    @property
+    def node_limit(self) -> int:
+        """For one tree over the whole model: some hundredths of a second."""
+        return _TREE_WORK // (sum(self.a.shape) + 20)
 
     def cost(self, z: Floats) -> float:
         return float(np.maximum(z * self.fall, z * self.rise).sum())
@@ -64,4 +73,13 @@ class Milp(NamedTuple):
         lp = self.lp()
         tree = new_tree(lp, self.levels, self.counts, self.listed, wanted)
         found, nodes = search(lp, tree, float(cutoff), float(gain), int(node_limit))
-        return Listing(tree.pool[np.argsort(tree.values[:found], kind="stable")], nodes < node_limit)
+        return Listing(tree.pool[np.argsort(tree.values[:found], kind="stable")], nodes < node_limit, nodes)
+
+
+@cache
+def load_kernels() -> None:
+    """Compile the simplex and the tree, or read them from disk."""
+    one, steps = np.ones(1), (np.array([[0.0, 1.0]]), np.array([2]), np.ones(1, bool))
+    milp = Milp(np.ones((1, 1)), one, one, one, one, np.zeros(1), one, *steps)
+    optimum(milp.lp())
+    milp.cheapest(np.inf, 1, 1)

@@ -5,6 +5,7 @@ interact are solved one after another, where one tree over all of them would mul
 """
 
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from itertools import cycle
 
 import numpy as np
@@ -16,6 +17,7 @@ from gridstep.model.arrays import Floats, Ints
 _SIZES = (16, 24, 36)
 """The stepwise variables in a neighbourhood, in turn."""
 _NODES = 600
+_NODES_PER_CALL = 150
 _NOISE = 0.7
 """The standard deviation of the logarithm by which the variables' ranks are blurred, from a fixed seed."""
 _NEGLIGIBLE = 0.01
@@ -33,15 +35,18 @@ class NeighbourhoodSearch:
         self._stepwise = np.flatnonzero(milp.counts > 1)
         self._continuous = np.flatnonzero((milp.counts == 0) & (milp.lower < milp.upper))
         self._slope = np.maximum(np.maximum(milp.rise, -milp.fall), 1e-12)
-        lp = milp.lp()
-        optimum(lp)
-        # A variable that the LP finds just about worth moving is the likeliest to change.
-        reduced_cost = np.minimum(np.abs(lp.price - milp.fall), np.abs(lp.price - milp.rise)) / self._slope
-        self._appeal = 1 / (self._slope * np.sqrt(reduced_cost + 0.1))
         self.z = self._on_levels(np.clip(z, milp.lower, milp.upper))
         self._over = milp.a @ self.z - milp.b
-        self.solved = 0
-        """The number of neighbourhoods so far."""
+        self.nodes = 0
+        """Those of all trees so far, with an allowance for setting each one up."""
+
+    @cached_property
+    def _appeal(self) -> Floats:
+        """A variable that the LP finds just about worth moving is the likeliest to change."""
+        optimum(lp := self._milp.lp())
+        reduced_cost = np.minimum(np.abs(lp.price - lp.fall), np.abs(lp.price - lp.rise)) / self._slope
+        appeal: Floats = 1 / (self._slope * np.sqrt(reduced_cost + 0.1))
+        return appeal
 
     def _on_levels(self, z: Floats) -> Floats:
         """A variable between two levels was pushed there by a limit, so it goes on to the dearer one."""
@@ -64,9 +69,14 @@ class NeighbourhoodSearch:
         moved = np.abs(self.z[ranked]) > HOLDS
         ranked = ranked[np.argsort(~(moved & (moved.cumsum() <= size // 2)), kind="stable")]
         free = np.append(ranked[:size], self._continuous)
-        part, self.solved = milp.part(free, self.z, over), self.solved + 1
+        return self._solve(free, over, gain, _NODES)
+
+    def _solve(self, free: Ints, over: Floats, gain: float, node_limit: int) -> float:
+        milp = self._milp
+        part = milp.part(free, self.z, over)
         before = part.value(self.z[free])
-        found = part.cheapest(before - gain, 1, _NODES, gain).z
+        found, _, nodes = part.cheapest(before - gain, 1, node_limit, gain)
+        self.nodes += nodes + _NODES_PER_CALL
         if not len(found):
             return 0.0
         self.z = self.z.copy()
@@ -110,12 +120,19 @@ class NeighbourhoodSearch:
         for row in self._random.permutation(np.union1d(rows, worst)).tolist():
             yield row, blocked[rows == row]
 
+    def leap(self, gain: float, node_limit: int) -> bool:
+        """One tree over all variables, for a saving of at least `gain`. Returns whether it found one."""
+        return self._solve(np.arange(len(self.z)), self._over, gain, node_limit) > 0
+
     def improve(self, enough: float, budget: int) -> None:
         """Pass over the blocking rows until they save less than `enough` for each dozen neighbourhoods."""
+        if len(self._stepwise) <= _SIZES[1]:
+            self.leap(max(enough / 4, HOLDS), _LEAST_PATIENCE * _NODES)
+            return
         saved, tries = 0.0, 0
         while len(self._over) and (rows := list(self._blocking_rows())):
             for row, blocked in rows:
-                if self.solved >= budget or self._out_of_time():
+                if self.nodes >= budget or self._out_of_time():
                     return
                 saved += self._reoptimise(row, blocked, self._over, max(enough / 4, HOLDS))
             if (tries := tries + len(rows)) >= _LEAST_PATIENCE:

@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from gridstep.engines.protocol import Linearisation
 from gridstep.methods.problem import Dispatch, Problem
 from gridstep.methods.relaxation import settle
 from gridstep.model.arrays import Floats, Ints
@@ -18,6 +19,7 @@ Pose = Callable[[Formulation], Problem]
 
 _DIVERGED = 1e3
 """The violation that a diverged power flow counts as."""
+_MOST_GRADIENTS = 1000
 _MOST_ROWS = 256
 _CUTS_PER_POINT = 4
 
@@ -98,9 +100,23 @@ class Stage:
         """With the continuous variables at their best for this step alone."""
         return settle(self._loaded(), Dispatch.unchecked(setting), ipopt=False).setting
 
+    def _linearise(self, setting: Floats) -> Linearisation | None:
+        """On a large grid, only the readings and the quantities nearest to their limits get a gradient."""
+        problem, blocks = self._problem, self._problem.network.blocks
+        if blocks.count <= _MOST_GRADIENTS:
+            return problem.engine.linearise(setting)
+        excess = problem.limits.excess(problem.power_flows(setting[None])[0])[: blocks.count]
+        excess[blocks.readings] = np.inf
+        rows = np.argsort(-excess, kind="stable")[: _MOST_GRADIENTS + len(excess[blocks.readings])]
+        if (point := problem.engine.linearise(setting, rows)) is None:
+            return None
+        gradient = np.zeros((blocks.count, len(setting)))
+        gradient[rows] = point.gradient
+        return point._replace(gradient=gradient)
+
     def tangent(self, setting: Floats) -> Tangent:
         problem, slope = self._loaded(), np.zeros(len(setting))
-        if (point := problem.engine.linearise(setting)) is None:
+        if (point := self._linearise(setting)) is None:
             return Tangent(setting, _DIVERGED, 0.0, slope, self._rows_from_retreat(setting))
         quantities, gradient = point.quantities, point.gradient
         if self._reading_costs is not None:
