@@ -17,8 +17,12 @@ _PENALTIES = (10.0, 0.1)
 """Of a step that is to be cleared and of one that is given up, as multiples of the problem's."""
 _ADDED_PER_STEP = 3
 _MOST_BRANCHED_PAIRS = 256
-_NODE_LIMIT = 200
-_GAP = 2e-6
+_MOST_DIVES = 5
+"""Rounds that part only the pairs that clash. The last parts them all."""
+_SMALL = 800
+"""Variables, up to which HiGHS may search in earnest. With some thousands, its root node takes seconds."""
+_SMALL_SEARCH, _LARGE_SEARCH = (200, 0.0), (10, 1e-2)
+"""The most nodes, and the relative gap."""
 _HAIR = 1e-8
 
 
@@ -34,12 +38,15 @@ class CoupledModel:
         self, problem: PlanProblem, plan: Plan, lower: Floats, upper: Floats, given_up: Bools
     ) -> None:
         self._problem, self._plan, self._lower, self._upper = problem, plan, lower, upper
-        self._program = Program(_NODE_LIMIT, _GAP)
+        self._dives = 0
+        self._is_small = len(lower) <= _SMALL
+        self._program = Program(
+            *(_SMALL_SEARCH if self._is_small else _LARGE_SEARCH), sub_milps=self._is_small
+        )
         self._penalties = np.where(given_up, _PENALTIES[1], _PENALTIES[0]) * problem.penalty / _ROW_SCALE
         self._freed: dict[int, tuple[Ints, Ints]] = {}
         self._unwatched: dict[int, Rows] = {}
         self._pairs = problem.formulation.exclusive
-        self._branched = 0
 
     def build(self, pieces: Mapping[int, Sequence[Tangent]], free: Sequence[int], cuts: bool) -> None:
         """Add the `free` chains, and each step's limits: by `pieces` if it has them, else by its tangent."""
@@ -78,7 +85,7 @@ class CoupledModel:
             chain.values <= self._upper[chain.variables, None]
         )
         states = np.union1d(np.flatnonzero(inside.any(axis=0)), [chain.first])
-        chosen = program.columns(0.0, 0.0, inside[:, states], whole=True)
+        chosen = program.columns(0.0, 0.0, inside[:, states])
         self._freed[number] = states, chosen
         program.rows(chosen, 1.0, 1.0, 1.0)
         factors = np.column_stack([chain.values[:, states], np.full(len(chosen), -1.0)])
@@ -152,36 +159,53 @@ class CoupledModel:
         clash = shares.min(axis=1) > _HAIR
         if not clash.any():
             return False
-        room = _MOST_BRANCHED_PAIRS - self._branched if branch else 0
-        if len(pairs) <= room:  # or the clash would only move on to the next pair
-            clash[:] = True
-        if clash.sum() <= room:
-            first = self._program.columns(np.zeros(clash.sum()), 0.0, 1.0, whole=True)
+        if branch and len(pairs) <= _MOST_BRANCHED_PAIRS:
+            clash[:] = True  # or it would only move on to the next pair
+            first = self._program.columns(np.zeros(len(pairs)), 0.0, 1.0)
+            self._program.make_whole(first)
             for side, sign in enumerate((-1.0, 1.0)):
-                factors = np.column_stack([1 / upper[clash, side], np.full(len(first), sign)])
-                self._program.rows(np.column_stack([pairs[clash, side], first]), factors, -np.inf, side)
-            self._branched += len(first)
+                factors = np.column_stack([1 / upper[:, side], np.full(len(first), sign)])
+                self._program.rows(np.column_stack([pairs[:, side], first]), factors, -np.inf, side)
         else:
+            self._dives += 1
+            clash |= self._dives >= _MOST_DIVES
             before = self._plan.setting[pairs] / upper
             shares = np.where(before.max(axis=1, keepdims=True) > _HAIR, before, shares)
-            self._program.set_to_zero(pairs[clash, shares[clash].argmin(axis=1)])
+            self._program.fix(pairs[clash, shares[clash].argmin(axis=1)], np.zeros(clash.sum()))
         self._pairs = pairs[~clash]
         return True
 
+    def _grow(self, solution: Floats) -> bool:
+        stages = self._problem.stages
+        return sum(self._watch_broken(step, solution[stages[step].drives]) for step in self._unwatched) > 0
+
+    def _marks(self, states: Ints) -> tuple[Ints, Floats]:
+        """The binaries of the free chains, and their values for some states."""
+        columns = [chosen.ravel() for _, chosen in self._freed.values()]
+        marks = [(states[number][:, None] == own).ravel() for number, (own, _) in self._freed.items()]
+        return np.concatenate(columns), np.concatenate(marks).astype(float)
+
     def solve(self, *, branch: bool) -> Proposal | None:
-        """None if HiGHS finds no solution within its limits."""
+        """None if HiGHS finds no solution within its limits.
+
+        Each limit or pair that a solution breaks means another solve. A large plan gets only one MILP.
+        """
         problem, states = self._problem, self._plan.states.copy()
+        if self._freed:  # the relaxation finds most of the limits that matter, and far sooner
+            while (solution := self._program.solve(problem.deadline)) is not None and self._grow(solution):
+                pass
+            self._program.make_whole(self._marks(states)[0])
         while True:
             if self._freed:
-                columns = np.concatenate([chosen.ravel() for _, chosen in self._freed.values()])
-                marks = [(states[c][:, None] == own).ravel() for c, (own, _) in self._freed.items()]
-                self._program.suggest(columns, np.concatenate(marks))
+                self._program.suggest(*self._marks(states))
             if (solution := self._program.solve(problem.deadline)) is None:
                 return None
             for number, (own, chosen) in self._freed.items():
                 states[number] = own[solution[chosen].argmax(axis=1)]
-            grown = [self._watch_broken(t, solution[problem.stages[t].drives]) for t in list(self._unwatched)]
-            if not any(grown) and not self._separate(solution, branch):
+            if self._freed and not self._is_small:
+                self._program.fix(*self._marks(states))
+                self._freed = {}
+            if not self._grow(solution) and not self._separate(solution, branch and self._is_small):
                 return Proposal(self._tidy(solution[: len(self._lower)]), states)
 
     def _tidy(self, setting: Floats) -> Floats:

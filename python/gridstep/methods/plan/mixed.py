@@ -62,8 +62,13 @@ def descend(problem: PlanProblem, start: Plan, given_up: Bools, *, relaxed: bool
 
 
 def _has_settled(old: Plan, new: Plan) -> bool:
-    same_violations = np.allclose(new.violations, old.violations, rtol=1e-4, atol=0.0)
-    return same_violations and abs(new.objective - old.objective) <= 1e-6 * abs(old.objective) + 1e-9
+    """Violations may shift between steps at no change in their sum, so with any the test is looser."""
+    before, after = old.violations, new.violations
+    alike = np.count_nonzero(before) == np.count_nonzero(after) and np.isclose(
+        before.sum(), after.sum(), 1e-4, 0
+    )
+    share = 1e-4 if after.any() else 1e-6
+    return bool(alike and abs(new.objective - old.objective) <= share * abs(old.objective) + 1e-9)
 
 
 def _proposed(
@@ -135,7 +140,13 @@ def with_milp(problem: PlanProblem, start: Plan, given_up: Bools, chains: Sequen
     best = start
     for _ in range(rounds):
         trial = None if problem.out_of_time() else _proposed(problem, best, given_up, chains, {})
-        if trial is None or not (problem.improves(trial, best) or trial.violations.any()):
+        if trial is None:
             break
-        best = problem.best(best, trial)
+        before, best = best, problem.best(best, trial)
+        # A trial that broke a limit has taught the model a cut.
+        if (
+            not problem.improves(trial, before)
+            and (trial.violations > 0).sum() <= (before.violations > 0).sum()
+        ):
+            break
     return best

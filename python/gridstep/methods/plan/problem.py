@@ -14,6 +14,7 @@ from gridstep.model.limits import TOLERANCE
 _TIE_PER_MOVE = 1e-5
 _TIE_AWAY_FROM_HOME = 1e-9
 """Per state and time step. It gives a command when it is needed, and no sooner."""
+_WORTH_A_ROUND = 1e-3
 _UNCLEARED = 1e3
 """A step that is not cleared counts as this much more violation, so no step is given up to ease another."""
 
@@ -42,6 +43,9 @@ class PlanProblem:
         self.places = [int(np.flatnonzero(self.stages[0].drives == c.variables[0])[0]) for c in self.chains]
         """Where each chain's variable stands among those of a stage."""
         self.continuous = self.box.continuous
+        self.recourse = self.continuous.copy()
+        """The continuous variables that no coupling ties to another step."""
+        self.recourse[self.couplings.matrix.indices if self.couplings else []] = False
         slopes = np.maximum(self.objective.up, self.objective.down) * formulation.variables.span
         self.dearest = float(max(slopes.max(initial=1.0), self.move_prices.max(initial=1.0)))
         self.penalty = self.dearest / TOLERANCE
@@ -109,6 +113,6 @@ class PlanProblem:
         return min(plans, key=self._rank)
 
     def improves(self, new: Plan, old: Plan) -> bool:
-        """By more than rounding."""
+        """By enough to be worth another round."""
         *worse, merit = self._rank(old)
-        return self._rank(new) < (*worse, merit - 1e-7 * abs(old.objective) - 1e-9)
+        return self._rank(new) < (*worse, merit - _WORTH_A_ROUND * abs(old.objective))

@@ -12,26 +12,31 @@ from gridstep.model.arrays import Floats, Ints
 
 _COST_SCALE = 100.0
 """Lifts the weights that break ties above HiGHS's tolerances."""
+_ABSOLUTE_GAP = 2e-6
+"""Less than the weight of a free move."""
+_SUB_MILPS = (
+    "mip_allow_restart",
+    *(f"mip_heuristic_run_{name}" for name in ("rins", "rens", "root_reduced_cost")),
+)
 _STATUS = highspy.HighsModelStatus
 _ENDED = (_STATUS.kOptimal, _STATUS.kSolutionLimit, _STATUS.kTimeLimit)
 
 
 class Program:
-    def __init__(self, node_limit: int, gap: float) -> None:
+    def __init__(self, node_limit: int, gap: float, *, sub_milps: bool) -> None:
         self._highs = highspy.Highs()
-        options = {"output_flag": False, "mip_max_nodes": node_limit, "mip_rel_gap": 0.0}
-        for name, value in (options | {"mip_abs_gap": _COST_SCALE * gap}).items():
+        options = {"output_flag": False, "mip_max_nodes": node_limit, "mip_rel_gap": gap}
+        options |= {"mip_abs_gap": _COST_SCALE * _ABSOLUTE_GAP} | dict.fromkeys(_SUB_MILPS, sub_milps)
+        for name, value in options.items():
             self._highs.setOptionValue(name, value)
 
-    def columns(self, cost: ArrayLike, lower: ArrayLike, upper: ArrayLike, *, whole: bool = False) -> Ints:
+    def columns(self, cost: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> Ints:
         """The arguments are broadcast to the shape of the numbers returned."""
         parts = np.broadcast_arrays(_COST_SCALE * np.asarray(cost, float), lower, upper)
         new, nothing = self._highs.getNumCol() + np.arange(parts[0].size), np.zeros(0, np.int32)
         self._highs.addCols(
             len(new), *(p.astype(float).ravel() for p in parts), 0, nothing, nothing, np.zeros(0)
         )
-        if whole:
-            self._highs.changeColsIntegrality(len(new), new.astype(np.int32), np.ones(len(new), np.uint8))
         return new.reshape(parts[0].shape)
 
     def rows(self, columns: ArrayLike, factors: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> None:
@@ -54,9 +59,15 @@ class Program:
         ):
             raise EngineError("HiGHS refuses the plan's linear program: its numbers are out of range")
 
-    def set_to_zero(self, columns: Ints) -> None:
-        zeros = np.zeros(len(columns))
-        self._highs.changeColsBounds(len(columns), columns.astype(np.int32), zeros, zeros)
+    def make_whole(self, columns: Ints) -> None:
+        self._highs.changeColsIntegrality(
+            len(columns), columns.astype(np.int32), np.ones(len(columns), np.uint8)
+        )
+
+    def fix(self, columns: Ints, values: Floats) -> None:
+        numbers = columns.astype(np.int32)
+        self._highs.changeColsBounds(len(numbers), numbers, values, values)
+        self._highs.changeColsIntegrality(len(numbers), numbers, np.zeros(len(numbers), np.uint8))
 
     def suggest(self, columns: Ints, values: Floats) -> None:
         """Values of the whole columns from which HiGHS may start."""

@@ -8,14 +8,16 @@ import numpy as np
 from gridstep.errors import EngineError
 from gridstep.methods.plan.exhaustive import exhaustive
 from gridstep.methods.plan.problem import Plan, PlanProblem
-from gridstep.methods.plan.search import each_alone, search
+from gridstep.methods.plan.search import each_alone, search, with_recourse
 from gridstep.methods.plan.stages import Pose
 from gridstep.model.arrays import Bools, Floats, Ints
 from gridstep.model.formulation import Formulation
 
 _CYCLES = 6
 _AT_REST = 1e-8
+_MARKUPS = (1.0, 1.5)
 _MILP_ROUNDS = 3
+_MOST_MILP_GROUPS = 4
 _MOST_MILP_STEPS = 300
 """Chains times steps that one MILP frees."""
 
@@ -35,12 +37,23 @@ def _in_turns(problem: PlanProblem, start: Plan, given_up: Bools, cycles: int) -
     here = problem.judge(problem.with_states(guide.setting, start.states), start.states, guide)
     best = problem.best(start, descend(problem, search(problem, here, cycles), given_up))
     best = problem.best(best, descend(problem, search(problem, best, 1), given_up))
-    everything = list(range(len(problem.chains)))
-    positioners = [number for number in everything if problem.chains[number].by_distance]
-    for group in (everything, positioners):
-        if 0 < len(group) * len(problem.stages) <= _MOST_MILP_STEPS:
-            return with_milp(problem, best, given_up, group, _MILP_ROUNDS)
+    for markup in _MARKUPS if (problem.recourse & problem.formulation.variables.active).any() else ():
+        trial = descend(problem, with_recourse(problem, best, markup), given_up)
+        if np.count_nonzero(trial.violations) > np.count_nonzero(best.violations):
+            trial = descend(problem, search(problem, trial, 1), given_up)
+        best = problem.best(best, trial)
+    for group in _milp_groups(problem):
+        best = with_milp(problem, best, given_up, group, _MILP_ROUNDS)
     return best
+
+
+def _milp_groups(problem: PlanProblem) -> list[list[int]]:
+    """All chains if one MILP can take them, else the taps and shunts, which gain most from it."""
+    chains, room = list(range(len(problem.chains))), _MOST_MILP_STEPS // len(problem.stages)
+    if len(chains) > room:
+        chains = [number for number in chains if problem.chains[number].by_distance]
+    size = max(room, 1)
+    return [chains[first : first + size] for first in range(0, len(chains), size)][:_MOST_MILP_GROUPS]
 
 
 def _with_continuous(problem: PlanProblem, start: Plan, cycles: int) -> Plan:

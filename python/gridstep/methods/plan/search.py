@@ -31,7 +31,8 @@ class _LinearPlan:
     def __init__(self, problem: PlanProblem, plan: Plan) -> None:
         self._problem, self.states = problem, plan.states.copy()
         rows = [t.rows.joined(stage.cuts) for t, stage in zip(plan.tangents, problem.stages, strict=True)]
-        counts = [len(part.b) for part in rows]
+        self._rows, counts = rows, [len(part.b) for part in rows]
+        self._charges = np.array([problem.penalty, problem.uncleared])
         self._a = np.vstack([part.a[:, problem.places] for part in rows])
         self._excess = np.concatenate([r.excess(t.setting) for r, t in zip(rows, plan.tangents, strict=True)])
         self._excess -= TOLERANCE
@@ -58,6 +59,29 @@ class _LinearPlan:
     def _values(self, number: int) -> Floats:
         values: Floats = self._problem.chains[number].values[self._steps, self.states[number]]
         return values
+
+    def soften(self, plan: Plan, markup: float) -> None:
+        """Count each excess at the price of the recourse that could remove it, if there is any."""
+        problem, prices = self._problem, []
+        for stage, rows in zip(problem.stages, self._rows, strict=True):
+            drives, box, objective = stage.drives, problem.box, problem.objective
+            falls, setting = rows.a > 0, plan.setting[drives]
+            room = np.where(falls, setting - box.lower[drives], box.upper[drives] - setting)
+            relief = np.abs(rows.a) * room * problem.recourse[drives]
+            cost = room * np.where(falls, objective.down[drives], objective.up[drives])
+            # The mean over the variables that are at least half as effective as the best.
+            worth = relief / np.maximum(cost, 1e-12)
+            good = worth >= worth.max(axis=1, keepdims=True) / 2
+            prices.append(
+                ((cost + 1e-12) * good).sum(axis=1) / np.maximum((relief * good).sum(axis=1), 1e-30)
+            )
+        scale = np.minimum(markup * np.concatenate(prices), problem.penalty)
+        self._a, self._excess, self._effects = (
+            self._a * scale[:, None],
+            self._excess * scale,
+            self._effects * scale[:, None],
+        )
+        self._charges = np.array([1.0, 0.0])
 
     def shaken_costs(self, rng: np.random.Generator) -> list[Floats]:
         """Each chain's costs times one factor up to some step, and another after it."""
@@ -95,11 +119,8 @@ class _LinearPlan:
         for k, (c, one) in enumerate(zip(group, automata, strict=True)):
             changes[k, :, : sizes[k]] = chains[c].values[:, one.states] - before[k][:, None]
             costs[k, :, : sizes[k]] = state_costs[c][:, one.states]
-        a, charges = (
-            np.ascontiguousarray(self._a[:, group]),
-            np.array([self._problem.penalty, self._problem.uncleared]),
-        )
-        table = linear_table(a, self._excess, self._starts, changes, costs, sizes, charges)
+        a = np.ascontiguousarray(self._a[:, group])
+        table = linear_table(a, self._excess, self._starts, changes, costs, sizes, self._charges)
         paths = cheapest_paths(automata, table)
         if not all(chains[c].allows(path) for c, path in zip(group, paths, strict=True)):
             paths = cheapest_paths([self._automata[c][1] for c in group], table)
@@ -121,6 +142,15 @@ def each_alone(problem: PlanProblem, plan: Plan) -> Plan:
     for chain in range(len(problem.chains)):
         model.optimise([chain], model.costs)
     return _checked(problem, model.states, plan)
+
+
+def with_recourse(problem: PlanProblem, plan: Plan, markup: float) -> Plan:
+    """Paths that may break limits, at about what the uncoupled variables would charge to mend them."""
+    model = _LinearPlan(problem, plan)
+    model.soften(plan, markup)
+    for group in model.neighbourhoods(np.random.default_rng(0), _TRUE * len(problem.chains)):
+        model.optimise(group, model.costs)
+    return problem.judge(problem.with_states(plan.setting, model.states), model.states, plan)
 
 
 def _round(problem: PlanProblem, plan: Plan, rng: np.random.Generator, shaken: int, true: int) -> Plan:
