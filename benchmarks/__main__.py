@@ -20,6 +20,7 @@ PARTS = (
     "juniper",
     "sdp",
     "year",
+    "plan",
     "hosting",
 )
 _SHORT = {"speed": {"count": 8}, "year": {"methods": ("auto",)}}

@@ -22,6 +22,10 @@ POWER_MW, CAPACITY_MWH, FLOOR_MWH, FIRST_MWH = (-2.0, 3.0), 3.0, 0.3, 1.2
 STEPS = {"steps": "0/50/100"}
 
 
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 def grid():
     net = feeder((6.0, 6.0), MAX_VM_PU, tap_min=TAPS[0], tap_max=TAPS[-1])
     net.sgen[["q_mvar", "sn_mva"]] = 0.0, RATED_MW

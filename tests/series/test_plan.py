@@ -3,6 +3,9 @@
 import itertools
 import json
 import shutil
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import pandapower as pp
@@ -11,10 +14,23 @@ import pytest
 
 import gridstep
 from grids import add_line, table, within_limits
+from gridstep.controls.template import select_controls
 from gridstep.series import plan as planning
 from gridstep.series.store import Store
 from gridstep.series.windows import window_at
-from plan_cases import HOURS, STEPS, audit, controls, grid, holds, most_export_mw, weather, wide
+from plan_cases import (
+    HOURS,
+    STEPS,
+    audit,
+    controls,
+    grid,
+    holds,
+    least_cost,
+    most_export_mw,
+    slow,
+    weather,
+    wide,
+)
 from series_cases import assert_same_results
 
 EVERYTHING = {
@@ -44,7 +60,7 @@ def test_windows_commit_each_step_once():
         assert len(windows) == 1 or count > horizon
 
 
-@pytest.mark.parametrize("chunks_written", [1, pytest.param(2, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("chunks_written", [1, slow(2)])
 def test_a_killed_plan_resumes_and_ends_the_same(rolled, tmp_path, monkeypatch, chunks_written):
     write, count = Store.write, itertools.count()
 
@@ -76,6 +92,42 @@ def test_a_cluster_makes_the_same_plan(rolled, tmp_path):
 
     with local_workers(1) as workers:
         assert_same_results(solve(tmp_path, scheduler=workers.address), rolled)
+
+
+def test_an_unfinished_plan_of_version_2_resumes(tmp_path):
+    """It holds the first of three chunks. Never write it anew: it stands for users' folders."""
+    folder = shutil.copytree(Path(__file__).parent / "version_2", tmp_path / "old")
+    begun = gridstep.open_series(folder)
+    assert (begun.complete, begun.horizon, len(first := begun.setpoints)) == (False, 6, 16)
+    resumed = solve(folder)
+    pd.testing.assert_frame_equal(resumed.setpoints.head(16), first)
+    assert resumed.status == "solved"
+    assert audit(resumed, weather(12), **EVERYTHING) == pytest.approx(resumed.cost)
+
+
+@pytest.mark.slow
+def test_the_command_line(tmp_path):
+    pp.to_json(grid(), str(tmp_path / "grid.json"))
+    controls(**EVERYTHING).to_csv(tmp_path / "controls.csv", index=False)
+    weather(12).to_csv(tmp_path / "profiles.csv")
+    command = [sys.executable, "-m", "gridstep", "series", "grid.json", "--out", "plan", "--horizon", "6"]
+    command += ["--controls", "controls.csv", "--profiles", "profiles.csv", "--commands", "plan/commands.csv"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
+    stored = gridstep.open_series(tmp_path / "plan")
+    assert f"The plan costs {stored.cost:,.3f} with {stored.commands} commands" in done.stdout
+    assert len(pd.read_csv(tmp_path / "plan/commands.csv")) == len(stored.command_list())
+    assert 'id="plan"' in (tmp_path / "plan/report.html").read_text("utf-8")
+
+
+@pytest.mark.slow
+def test_a_windy_day_on_the_papers_grid(tmp_path):
+    """A dynamic programme over the caps that its steps choose alone costs 2,889.6."""
+    net = gridstep.load_grid("1-HV-urban--1-no_sw", storage=False)
+    farms = select_controls(net, wind=True).assign(price_per_command=2)
+    day = gridstep.solve_series(net, farms, tmp_path, time_steps=range(33000, 33096), horizon=96, check="all")
+    assert (day.counts["solved"], day.steps["checked"].sum()) == (96, 96)
+    assert day.cost == pytest.approx(day.curtailed_mwh + 2 * day.commands)
+    assert day.cost < 2889.6
 
 
 def test_the_commands_replay_the_plan(rolled, tmp_path):
@@ -142,7 +194,7 @@ def test_a_step_that_cannot_be_cleared_does_not_drain_the_storage_for_the_others
     assert set(found.violations["step"]) == {0}
 
 
-@pytest.mark.parametrize("far", [STEPS | {"max_moves_per_day": 2}, {"ramp_mw_per_h": 20.0}])
+@pytest.mark.parametrize("far", [STEPS | {"max_moves_per_day": 2}, slow({"ramp_mw_per_h": 20.0})])
 def test_steps_that_fail_or_stay_broken_spoil_no_other(tmp_path, far):
     profiles = weather(6).assign(**{"ext_grid 0 vm_pu": [1.025, 1.05, 1.025, -1.0, 1.025, 1.025]})
     found = solve(tmp_path, controls=controls(far=far, near=STEPS), profiles=profiles, check="all")
@@ -151,6 +203,7 @@ def test_steps_that_fail_or_stay_broken_spoil_no_other(tmp_path, far):
     assert set(found.steps["status"][[0, 2, 4, 5]]) <= {"solved", "uncongested"}
 
 
+@pytest.mark.slow
 def test_a_window_that_breaks_down_is_stored_as_failed(tmp_path, monkeypatch):
     real, count = planning.secure_plan, itertools.count()
     monkeypatch.setattr(planning, "secure_plan", lambda *more: real(*more) if next(count) != 1 else 1 / 0)
@@ -165,11 +218,9 @@ def ring():
     return net
 
 
-@pytest.mark.parametrize("far", [STEPS | {"price_per_command": 1.0}, {"ramp_mw_per_h": 3.0}])
+@pytest.mark.parametrize("far", [STEPS | {"price_per_command": 1.0}, slow({"ramp_mw_per_h": 3.0})])
 def test_a_plan_survives_outages(tmp_path, far):
     """Without the line that closes the ring, it is the radial grid whose optimum is known."""
-    from plan_cases import least_cost
-
     case, outages = {"near": STEPS | {"price_per_command": 1.0}, "far": far}, [("line", 2)]
     arguments = {"controls": controls(**case), "profiles": weather(6), "contingencies": outages}
     found = solve(tmp_path, ring(), **arguments)
@@ -178,7 +229,7 @@ def test_a_plan_survives_outages(tmp_path, far):
     assert holds(found, int(found.steps["curtailed_mw"].idxmax()), outages)
 
 
-@pytest.mark.parametrize("horizon", [None, 4])
+@pytest.mark.parametrize("horizon", [None, slow(4)])
 def test_planned_outages_and_scaling(tmp_path, horizon):
     profiles = pd.DataFrame({"sgen 0": 0.0, "sgen 1": 7.0, "line 2 in_service": [True, False, False, False]})
     profiles["farm 1 scaling"], profiles["sgen 1 in_service"] = [1.0, 1.0, 0.25, 1.0], [1, 1, 1, 0]
@@ -196,7 +247,7 @@ def test_planned_outages_and_scaling(tmp_path, horizon):
     assert not within_limits(found.net(1))
 
 
-@pytest.mark.parametrize("horizon", [None, 3])
+@pytest.mark.parametrize("horizon", [None, slow(3)])
 def test_balance_and_losses(tmp_path, horizon):
     net = grid()
     pp.create_sgen(net, 0, 0.0)

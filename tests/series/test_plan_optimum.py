@@ -5,7 +5,7 @@ import pytest
 import gridstep
 from grids import ENGINES
 from gridstep.methods.plan import exhaustive, mixed
-from plan_cases import STEPS, audit, controls, grid, holds, least_cost, weather
+from plan_cases import STEPS, audit, controls, grid, holds, least_cost, slow, weather
 
 CASES = {
     "commands": {
@@ -28,7 +28,11 @@ CASES = {
         "storage": {"price": 0.3, "efficiency": 0.9},
     },
 }
-SEEDS = [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 6))]
+
+
+def seeded(names, everyday):
+    cases = [(name, seed) for name in names for seed in range(6)]
+    return [case if case[0] in everyday and case[1] == 0 else slow(*case) for case in cases]
 
 
 def plan(folder, profiles, case, **more):
@@ -36,8 +40,9 @@ def plan(folder, profiles, case, **more):
     return gridstep.solve_series(grid(), controls(**case), folder, **arguments)
 
 
-@pytest.mark.parametrize("seed", SEEDS)
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    ("name", "seed"), seeded(CASES, ["commands a day", "tap price", "ramp", "lossy and free"])
+)
 def test_the_cost_is_the_least(tmp_path, name, seed):
     profiles = weather(10, seed)
     found, least = plan(tmp_path, profiles, CASES[name]), least_cost(profiles, **CASES[name])
@@ -54,8 +59,9 @@ def test_runpp_confirms_every_step(tmp_path, engine):
     assert all(holds(found, step) for step in range(6))
 
 
-@pytest.mark.parametrize("seed", SEEDS)
-@pytest.mark.parametrize("name", ["commands", "commands a day", "tap price", "all"])
+@pytest.mark.parametrize(
+    ("name", "seed"), seeded(["commands", "commands a day", "tap price", "all"], ["commands"])
+)
 def test_the_searches_for_large_grids_come_near(tmp_path, monkeypatch, name, seed):
     monkeypatch.setattr(exhaustive, "_MOST_FLOW_VALUES", 0)
     monkeypatch.setattr(mixed, "_MOST_PIECES", 0)
@@ -65,6 +71,7 @@ def test_the_searches_for_large_grids_come_near(tmp_path, monkeypatch, name, see
     assert audit(found, profiles, **CASES[name]) <= 1.02 * least_cost(profiles, **CASES[name])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("horizon", [1, 5])
 @pytest.mark.parametrize("name", ["commands a day", "final charge", "storage ramp", "all"])
 def test_a_rolling_plan_keeps_every_column_across_its_windows(tmp_path, name, horizon):
