@@ -98,9 +98,9 @@ def test_an_unfinished_plan_of_version_2_resumes(tmp_path):
     """It holds the first of three chunks. Never write it anew: it stands for users' folders."""
     folder = shutil.copytree(Path(__file__).parent / "version_2", tmp_path / "old")
     begun = gridstep.open_series(folder)
-    assert (begun.complete, begun.horizon, len(first := begun.setpoints)) == (False, 6, 16)
+    assert (begun.complete, begun.horizon, len(begun.setpoints)) == (False, 6, 16)
     resumed = solve(folder)
-    pd.testing.assert_frame_equal(resumed.setpoints.head(16), first)
+    pd.testing.assert_frame_equal(resumed.setpoints.head(16), begun.setpoints)
     assert resumed.status == "solved"
     assert audit(resumed, weather(12), **EVERYTHING) == pytest.approx(resumed.cost)
 
