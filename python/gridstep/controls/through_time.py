@@ -177,8 +177,8 @@ def define_storage(draft: PlanDraft, control: int, storage: StorageSteps) -> Non
     start_mw = np.clip(stored_mw(np.diff(path_mwh) / hours, 1 / efficiency), *power_mw)
     draft.start[:, control] = start_mw * direction
 
-    bounds = (np.append(storage.energy_mwh, side) for side in (lowest, highest))
-    energy = draft.add_variables(*bounds, np.array(path_mwh))
+    lowest, highest = (np.append(storage.energy_mwh, side) for side in (lowest, highest))
+    energy = draft.add_variables(lowest, highest, np.array(path_mwh))
     charge = draft.add_variables(0, power_mw[1], np.maximum(start_mw, 0))
     discharge = draft.add_variables(0, -power_mw[0], np.maximum(-start_mw, 0))
     draft.couple([(direction, draft.numbers[:, control]), (-1, charge), (1, discharge)], 0, 0)

@@ -170,7 +170,7 @@ class Units:
         return self._direction(self._power(state)[0])
 
     def live(self, state: State) -> Bools:
-        return self._scaling(state) != 0
+        return np.not_equal(self._scaling(state), 0)
 
     def variables(self, state: State) -> Variables:
         present = self.present(state)

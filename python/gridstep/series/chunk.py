@@ -80,12 +80,12 @@ class ChunkSolver:
             return [None] * len(batch)
         try:
             optimiser = self._topologies.optimiser(self._state(timeline, batch[0], carry))
-            congested, *found = optimiser.screen(self._state(timeline, batch, carry))
+            congested, losses_mw, not_kept = optimiser.screen(self._state(timeline, batch, carry))
         except Exception:  # each step is then solved by itself, which shows which is at fault and why
             return [None] * len(batch)
         return [
-            None if is_congested else _Clear(*own)
-            for is_congested, *own in zip(congested, *found, strict=True)
+            None if is_congested else _Clear(losses, named)
+            for is_congested, losses, named in zip(congested, losses_mw, not_kept, strict=True)
         ]
 
     def _step(

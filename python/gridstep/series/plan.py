@@ -91,7 +91,7 @@ class Planner:
         )
 
     def _state(self, step: int, level: Floats) -> State:
-        return self._model.positioned(self._base, level) | self._timeline.injections(step)
+        return {**self._model.positioned(self._base, level), **self._timeline.injections(step)}
 
     def _alone(self, step: int, level: Floats) -> _Alone | str:
         started, state, limit = time.monotonic(), self._state(step, level), self._setup.options.time_limit
@@ -156,7 +156,7 @@ class Planner:
     def _moves(self, before: Floats, after: Floats) -> Floats:
         """For each row, its commands or the positions that it moved."""
         before, after = before[self._model.control_of], after[self._model.control_of]
-        moves = (self._is_capped & (before != after)).astype(float)
+        moves: Floats = (self._is_capped & (before != after)).astype(float)
         moves[self._is_position] = np.abs(after[self._is_position] - before[self._is_position])
         return moves
 

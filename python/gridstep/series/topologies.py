@@ -1,6 +1,5 @@
 """A model for each topology that the profiles bring about, by taking elements out of service."""
 
-from collections.abc import Mapping
 from functools import lru_cache
 
 import numpy as np
@@ -29,7 +28,7 @@ class Topologies:
 
     def of(self, state: State) -> Topology:
         """A reactive curve cannot act through a `scaling` of 0, so that changes the model too."""
-        changed: Mapping[tuple[str, str], object] = {
+        changed = {
             (element, column): (values != 0) != self._setup.net[element][column].to_numpy(bool)
             for (element, column), values in sorted(state.items())
             if column == "in_service"

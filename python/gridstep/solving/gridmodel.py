@@ -152,8 +152,8 @@ class GridModel:
 
     def setting_of(self, state: State, columns: Mapping[str, Floats]) -> Floats:
         """The inverse of `setpoints`, for the rows of the table."""
-        setting, units = columns["q_mvar"][self.owners], len(self._unit_rows)
-        setting[:units] = columns["p_mw"][self._unit_rows] * self.unit_signs(state)
+        setting: Floats = columns["q_mvar"][self.owners]
+        setting[: len(self._unit_rows)] = columns["p_mw"][self._unit_rows] * self.unit_signs(state)
         setting[self._first_position :] = columns["position"][self.owners[self._first_position :]]
         return setting
 

@@ -145,12 +145,12 @@ class CoupledModel:
             factors = np.hstack([taken == distinct, -1.0 * (values == distinct)])
             program.rows(np.append(shares, chosen[step]), factors, 0.0, 0.0)
         program.rows(shares[None], 1.0, 1.0, 1.0)
-        columns, factors = [], []
-        for piece, share, part, fixed in zip(pieces, shares, parts, held, strict=True):
-            rows = piece.rows
-            columns.append(np.tile([*part, share], (len(rows.b), 1)))
-            factors.append(np.column_stack([rows.a[:, free], rows.excess(fixed)]))
-        self._add_elastic(step, np.vstack(columns), np.vstack(factors), np.zeros(sum(map(len, columns))))
+        limits = [piece.rows for piece in pieces]
+        columns = np.repeat(np.column_stack([parts, shares]), [len(rows.b) for rows in limits], axis=0)
+        terms = [
+            np.column_stack([r.a[:, free], r.excess(fixed)]) for r, fixed in zip(limits, held, strict=True)
+        ]
+        self._add_elastic(step, columns, np.vstack(terms), np.zeros(len(columns)))
 
     def _separate(self, setting: Floats, branch: bool) -> bool:
         """Part the exclusive pairs that are both above 0: by a binary, or by keeping the plan's choice."""

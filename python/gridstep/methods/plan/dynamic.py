@@ -1,6 +1,7 @@
 """The cheapest paths of a few chains together, by dynamic programming over their joint states."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import NamedTuple
 
@@ -38,7 +39,8 @@ def automaton(chain: Chain, states: Ints, price: float, budgeted: bool) -> Autom
 
     def edges(available: Ints) -> Ints:
         remaining = available - used if budgeted else np.zeros_like(used)
-        return np.column_stack([old * depth + left, new * depth + remaining, used])[remaining >= 0]
+        rows: Ints = np.column_stack([old * depth + left, new * depth + remaining, used])[remaining >= 0]
+        return rows
 
     # The first step of a period has edges of its own, which hand out its budget.
     parts = [edges(left), *(edges(np.full_like(left, budget)) for budget in budgets if budgeted)]
@@ -50,11 +52,23 @@ def automaton(chain: Chain, states: Ints, price: float, budgeted: bool) -> Autom
     return Automaton(states, choice, first * depth, np.vstack(parts), spans, price)
 
 
-def node_count(automata: Sequence[Automaton]) -> float:
-    return float(np.prod([float(len(one.choice)) for one in automata]))
+def within_budgets(
+    chains: Sequence[Chain], automaton_of: Callable[[int, bool], Automaton], table: Floats, most_nodes: float
+) -> Ints | None:
+    """The cheapest paths, or None if that takes too many joint nodes. A budget counts only once overdrawn."""
+    budgeted = [False] * len(chains)
+    while True:
+        automata = [automaton_of(place, counts) for place, counts in enumerate(budgeted)]
+        if math.prod(len(one.choice) for one in automata) > most_nodes:
+            return None
+        paths = _cheapest_paths(automata, table)
+        overdrawn = [not chain.allows(path) for chain, path in zip(chains, paths, strict=True)]
+        if not any(overdrawn):
+            return paths
+        budgeted = [old or new for old, new in zip(budgeted, overdrawn, strict=True)]
 
 
-def cheapest_paths(automata: Sequence[Automaton], table: Floats) -> Ints:
+def _cheapest_paths(automata: Sequence[Automaton], table: Floats) -> Ints:
     """The states as [chain, step]. `table` is [step, combination of their states, in C order]."""
     sizes = np.array([len(one.choice) for one in automata])
     column = reduce(
@@ -64,7 +78,7 @@ def cheapest_paths(automata: Sequence[Automaton], table: Floats) -> Ints:
     )
     offsets = np.cumsum([0, *(len(one.edges) for one in automata)])
     edges = np.vstack([one.edges for one in automata])
-    prices = np.concatenate([one.price * one.edges[:, 2] for one in automata])
+    prices = np.concatenate([one.price * one.edges[:, 2] for one in automata], dtype=float)
     spans = np.array([one.spans + offset for one, offset in zip(automata, offsets, strict=False)])
     first = int(np.ravel_multi_index([one.first for one in automata], sizes))
     nodes = np.unravel_index(_viterbi(table, column, sizes, first, edges, prices, spans), sizes)

@@ -4,7 +4,7 @@ from functools import reduce
 
 import numpy as np
 
-from gridstep.methods.plan.dynamic import automaton, cheapest_paths, node_count
+from gridstep.methods.plan.dynamic import Automaton, automaton, within_budgets
 from gridstep.methods.plan.problem import Plan, PlanProblem
 from gridstep.model.arrays import Floats, Ints
 
@@ -39,23 +39,19 @@ def _table(problem: PlanProblem, start: Plan) -> Floats:
 
 
 def exhaustive(problem: PlanProblem, start: Plan) -> Plan | None:
-    """None if there are too many combinations. A budget enters the states only once it is overdrawn."""
+    """None if there are too many combinations."""
     chains, steps = problem.chains, len(problem.stages)
     values = sum(
         combination_count(problem, t) * stage.quantity_count for t, stage in enumerate(problem.stages)
     )
     if values > _MOST_FLOW_VALUES or steps * np.prod([float(c.state_count) for c in chains]) > _MOST_NODES:
         return None
-    table, budgeted = _table(problem, start), np.zeros(len(chains), bool)
-    while True:
-        automata = [
-            automaton(chain, np.arange(chain.state_count), price, bool(counts))
-            for chain, price, counts in zip(chains, problem.move_prices, budgeted, strict=True)
-        ]
-        if steps * node_count(automata) > _MOST_NODES:
-            return None
-        states = cheapest_paths(automata, table)
-        overdrawn = [not chain.allows(path) for chain, path in zip(chains, states, strict=True)]
-        if not any(overdrawn):
-            return problem.judge(problem.with_states(start.setting, states), states, start)
-        budgeted |= overdrawn
+
+    def automaton_of(number: int, budgeted: bool) -> Automaton:
+        chain = chains[number]
+        return automaton(chain, np.arange(chain.state_count), problem.move_prices[number], budgeted)
+
+    states = within_budgets(chains, automaton_of, _table(problem, start), _MOST_NODES / steps)
+    return (
+        None if states is None else problem.judge(problem.with_states(start.setting, states), states, start)
+    )

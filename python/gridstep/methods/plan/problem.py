@@ -106,7 +106,7 @@ class PlanProblem:
 
     def _rank(self, plan: Plan) -> tuple[int, int, float]:
         broken, violations = 2 - self.keeps_budgets(plan) - self.keeps_couplings(plan), plan.violations
-        return broken, np.count_nonzero(violations), plan.objective + self.penalty * violations.sum()
+        return broken, int(np.count_nonzero(violations)), plan.objective + self.penalty * violations.sum()
 
     def best(self, *plans: Plan) -> Plan:
         """The one that clears the most steps, then the least violating and cheapest; the first of equals."""

@@ -37,7 +37,8 @@ class Program:
         self._highs.addCols(
             len(new), *(p.astype(float).ravel() for p in parts), 0, nothing, nothing, np.zeros(0)
         )
-        return new.reshape(parts[0].shape)
+        numbers: Ints = new.reshape(parts[0].shape)
+        return numbers
 
     def rows(self, columns: ArrayLike, factors: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> None:
         """lower ≤ Σ factors · columns ≤ upper, summed along the last axis."""

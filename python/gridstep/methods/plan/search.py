@@ -6,14 +6,15 @@ limits. After each round the power flows check the plan, and the steps that chan
 
 import numpy as np
 
-from gridstep.methods.plan.dynamic import Automaton, automaton, cheapest_paths, linear_table
+from gridstep.methods.plan.dynamic import Automaton, automaton, linear_table, within_budgets
 from gridstep.methods.plan.problem import Plan, PlanProblem
 from gridstep.model.arrays import Floats, Ints
 from gridstep.model.limits import TOLERANCE
 
 _MOST_NODES = 256
 """Joint states of one neighbourhood: four farms of four steps."""
-_MOST_NODES_WITH_BUDGETS = 2048
+_MOST_NODES_WITH_BUDGETS = 4096
+_MOST_CHAINS = 8
 _NEAR_POSITIONS = 2
 """A linear model of a tap is trusted this far beyond the positions that the plan uses."""
 _SHAKEN, _TRUE = 3, 4
@@ -43,18 +44,24 @@ class _LinearPlan:
             costs + slope[:, None] * chain.values
             for costs, slope, chain in zip(problem.state_costs, slopes, problem.chains, strict=True)
         ]
-        self._automata = [(self._automaton(c, False), self._automaton(c, True)) for c in range(len(slopes))]
+        self._near = [self._near_states(number) for number in range(len(slopes))]
+        self._automata: dict[tuple[int, bool], Automaton] = {}
         spans = np.array([np.ptp(chain.values, axis=1) for chain in problem.chains]).T
         self._effects = np.abs(self._a) * spans[self._step_of_row]
 
-    def _automaton(self, number: int, budgeted: bool) -> Automaton:
+    def _near_states(self, number: int) -> Ints:
         chain, path = self._problem.chains[number], self.states[number]
         states = np.arange(chain.state_count)
         if chain.by_distance:
             low, high = min(path.min(), chain.first), max(path.max(), chain.first)
             states = states[(states >= low - _NEAR_POSITIONS) & (states <= high + _NEAR_POSITIONS)]
-        budgeted = budgeted and bool(np.isfinite(chain.budgets).any())
-        return automaton(chain, states, self._problem.move_prices[number], budgeted)
+        return states
+
+    def _automaton(self, number: int, budgeted: bool) -> Automaton:
+        if (key := (number, budgeted)) not in self._automata:
+            chain, price = self._problem.chains[number], self._problem.move_prices[number]
+            self._automata[key] = automaton(chain, self._near[number], price, budgeted)
+        return self._automata[key]
 
     def _values(self, number: int) -> Floats:
         values: Floats = self._problem.chains[number].values[self._steps, self.states[number]]
@@ -104,16 +111,12 @@ class _LinearPlan:
         return groups
 
     def _affordable(self, order: list[int]) -> list[int]:
-        plain, budgeted = np.cumprod(
-            [[float(len(one.choice)) for one in self._automata[c]] for c in order[:8]], 0
-        ).T
-        return order[
-            : max(np.count_nonzero((plain <= _MOST_NODES) & (budgeted <= _MOST_NODES_WITH_BUDGETS)), 1)
-        ]
+        nodes = np.cumprod([float(max(len(self._near[number]), 2)) for number in order[:_MOST_CHAINS]])
+        return order[: max(int(np.count_nonzero(nodes <= _MOST_NODES)), 1)]
 
     def optimise(self, group: list[int], state_costs: list[Floats]) -> None:
         """Give these chains their best paths while the others keep theirs."""
-        chains, automata = self._problem.chains, [self._automata[c][0] for c in group]
+        chains, automata = self._problem.chains, [self._automaton(c, False) for c in group]
         sizes, before = np.array([len(one.states) for one in automata]), [self._values(c) for c in group]
         changes, costs = np.zeros((2, len(group), len(self._steps), sizes.max()))
         for k, (c, one) in enumerate(zip(group, automata, strict=True)):
@@ -121,9 +124,13 @@ class _LinearPlan:
             costs[k, :, : sizes[k]] = state_costs[c][:, one.states]
         a = np.ascontiguousarray(self._a[:, group])
         table = linear_table(a, self._excess, self._starts, changes, costs, sizes, self._charges)
-        paths = cheapest_paths(automata, table)
-        if not all(chains[c].allows(path) for c, path in zip(group, paths, strict=True)):
-            paths = cheapest_paths([self._automata[c][1] for c in group], table)
+        most = _MOST_NODES_WITH_BUDGETS if len(group) > 1 else np.inf
+        paths = within_budgets(
+            [chains[c] for c in group], lambda k, b: self._automaton(group[k], b), table, most
+        )
+        if paths is None:
+            self.optimise(group[:-1], state_costs)
+            return
         for k, (c, path) in enumerate(zip(group, paths, strict=True)):
             if (path != self.states[c]).any():
                 self.states[c] = path

@@ -39,7 +39,9 @@ class Rows(NamedTuple):
         return type(self)(self.a[chosen], self.b[chosen], self.limit[chosen])
 
     def joined(self, other: Self) -> Self:
-        return self._make(map(np.concatenate, zip(self, other, strict=True)))
+        return type(self)(
+            np.vstack([self.a, other.a]), np.append(self.b, other.b), np.append(self.limit, other.limit)
+        )
 
 
 class Tangent(NamedTuple):
