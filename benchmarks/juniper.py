@@ -7,8 +7,8 @@ from benchmarks.engines import cpu_timed
 from benchmarks.peers import GAP
 from gridstep.export.curtailment import CurtailmentCase
 
-STEPS = 4
-_SECONDS = 120.0
+STEPS = 3
+_SECONDS = 30.0
 
 
 def run() -> str | None:
@@ -18,7 +18,7 @@ def run() -> str | None:
     net = urban(warm_up)
     solver = gridstep.Solver(net, wind(net), "julia")
     solver.solve(net, "exact", check=False)
-    powermodels.solve("with_juniper", CurtailmentCase(net, wind(net)).data, GAP, 20.0)  # compiles it
+    powermodels.solve("with_juniper", CurtailmentCase(net, wind(net)).data, GAP, 10.0)  # compiles it
 
     rows = []
     for step in steps:

@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 import pandapower as pp
+import pandas as pd
 
 import gridstep
-from grids import add_line, applied, run_power_flow, table
+from grids import add_line, run_power_flow, table
 from quirks import QUIRKS, with_quirks
 
 UNITS = ("sgen", "gen", "load", "storage")
@@ -22,6 +23,16 @@ class Case(NamedTuple):
     controls: list
     outages: list
     method: str
+
+
+def _copy(net):
+    """Quicker than `deepcopy`, which spends its time on the empty tables."""
+    own = copy.copy(net)
+    own.update(
+        {name: item.copy() for name, item in net.items() if isinstance(item, pd.DataFrame) and len(item)}
+    )
+    own.update({name: net[name].copy() for name in ("gen", "res_gen", "_pd2ppc_lookups")})
+    return own
 
 
 def _set(net, element, index, **cells):
@@ -120,7 +131,7 @@ def random_case(seed):
 def solved(net):
     """The DC start of `runpp` cannot take a line without reactance."""
     if (net.line.x_ohm_per_km == 0).any():
-        usual = copy.deepcopy(net)
+        usual = _copy(net)
         usual.line["x_ohm_per_km"] += 1e-3
         start = usual.res_bus.fillna(1.0) if solved(usual) else None
         return start is not None and run_power_flow(
@@ -161,14 +172,14 @@ def worst(net, outages, give_up_at=np.inf):
     found = excess(net) if solved(net) else np.inf
     for element, index in outages:
         if found < give_up_at:
-            other = copy.deepcopy(net)
+            other = _copy(net)
             other[element].at[index, "in_service"] = False
             found = max(found, excess(other, after_outage=True) if solved(other) else np.inf)
     return found
 
 
 def _scaled(case, shares):
-    net = copy.deepcopy(case.net)
+    net = _copy(case.net)
     for (element, index, _), share in zip(case.controls, shares, strict=False):
         if element in UNITS:
             net[element].loc[index, ["p_mw"] if element == "gen" else ["p_mw", "q_mvar"]] *= share
@@ -179,7 +190,7 @@ def objection(case, result, rng, trials=2):
     """What `runpp` has against a result, or None."""
     if result.status == "failed":
         return result.message
-    net = applied(case.net, result)
+    result.apply(net := _copy(case.net))
     if result.status == "infeasible":
         if worst(net, case.outages, 1) < -1:
             return "infeasible, but its own set points clear the grid"
@@ -202,19 +213,33 @@ def objection(case, result, rng, trials=2):
     return None
 
 
-def judge(seed, engine="embedded"):
-    """The status, or why there is none, and any objection. The engine's own verdict is judged, unchecked."""
-    if (case := random_case(seed)) is None:
-        return "not a grid", None
+def _other_state(case, rng):
+    net = _copy(case.net)
+    for element in UNITS:
+        factors = rng.uniform(0.2, 1.5, len(net[element])) * rng.choice(
+            [1, -1], len(net[element]), p=[0.9, 0.1]
+        )
+        net[element]["p_mw"] *= np.where(net[element].get("slack", False), 1.0, factors)
+    return case._replace(net=net)
+
+
+def judge(seed, engine="embedded", states=1):
+    """For some states of one net, the status or why there is none, and any objection.
+
+    The engine's own verdict is judged, unchecked. A further state costs a fifth of what a new net does.
+    """
+    if (first := random_case(seed)) is None:
+        return [("not a grid", None)]
     try:
-        result = gridstep.solve(
-            case.net,
-            table(*case.controls),
-            case.method,
-            engine,
-            check=False,
-            contingencies=case.outages or None,
+        solver = gridstep.Solver(
+            first.net, table(*first.controls), engine, contingencies=first.outages or None
         )
     except gridstep.InputError as error:
-        return "refused", None if "voltage-dependent load" in str(error) else str(error)
-    return result.status, objection(case, result, np.random.default_rng(seed))
+        return [("refused", None if "voltage-dependent load" in str(error) else str(error))]
+    found = []
+    for state in range(states):
+        rng = np.random.default_rng([seed, state])
+        case = _other_state(first, rng) if state else first
+        result = solver.solve(case.net, case.method, check=False)
+        found.append((result.status, objection(case, result, rng)))
+    return found
