@@ -57,11 +57,6 @@ def test_our_methods_find_the_optimum(name, seed, method, engine, monkeypatch):
 @pytest.mark.parametrize("name", NAMES)
 def test_the_papers_methods_keep_the_limits_and_never_beat_brute_force(name, method, engine):
     job = JOBS[name](0)
-    if method == "two-step" and name in ("raising_in_steps", "balanced_in_steps"):
-        result = gridstep.solve(job.net, job.controls, method, engine, **job.options)
-        assert result.status == "infeasible"  # rounding down raises too little
-        assert result.message.startswith("The steps are the cause")
-        return
     assert solved(job, method=method, engine=engine).cost >= job.optimum * (1 - 1e-4)
 
 

@@ -13,15 +13,21 @@ MAX_CONTROLS_BETWEEN_LEVELS = 14
 
 
 def two_step(problem: Problem, relaxed: Dispatch, rounding: str, tolerance: float) -> Dispatch:
-    """Round each stepwise control, fix it, and solve again for the continuous ones."""
+    """Round each stepwise control, fix it, and solve again for the continuous ones.
+
+    Rounding down gives more relief than the relaxation asks for, so a raised unit goes to its step above.
+    """
     if not problem.variables.candidates.stepwise.any():
         return relaxed
     x = relaxed.setting
     below, above = problem.variables.candidates.around(x, tolerance)
-    rounded = {"down": below, "up": above, "nearest": np.where(x - below <= above - x, below, above)}[
-        rounding
-    ]
-    return settle(problem, Dispatch.unchecked(rounded))
+    raised = problem.variables.active & (x > problem.variables.present)
+    rounded = {
+        "down": np.where(raised, above, below),
+        "up": np.where(raised, below, above),
+        "nearest": np.where(x - below <= above - x, below, above),
+    }
+    return settle(problem, Dispatch.unchecked(rounded[rounding]))
 
 
 def roundings(problem: Problem, relaxed: Dispatch, tolerance: float) -> Dispatch:
