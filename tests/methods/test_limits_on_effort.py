@@ -77,7 +77,7 @@ def test_a_relaxation_that_is_cut_short_does_not_blame_the_grid(monkeypatch):
     monkeypatch.setattr(relaxation, "_LEAST_STEPS", 0)
     monkeypatch.setattr(gridstep.model.variables.Variables, "retreats", lambda _: [])
     result = gridstep.solve(net, controls, time_limit=0, check=False)
-    assert (result.status, result.timed_out) == ("infeasible", True)
+    assert (result.status, result.timed_out) == ("failed", True)
     assert result.message.startswith("The time ran out")
     assert (result.relaxed_cost, result.relaxation_feasible) == (None, None)
 

@@ -22,7 +22,7 @@ def in_words(violation: Row) -> str:
     return f"{text} without {outage}" if outage else text
 
 
-def why_infeasible(optimiser: Optimiser, run: Run, method: str, violations: list[Row]) -> str:
+def why_not_cleared(optimiser: Optimiser, run: Run, method: str, violations: list[Row]) -> str:
     time_ran_out = "The time ran out before set points that clear the grid were found."
     if np.isnan(run.after.quantities).any():
         if run.time_is_the_cause:

@@ -20,7 +20,7 @@ from gridstep.solving.reasons import (
     curative_notes,
     notes_on,
     unchecked_after_outages,
-    why_infeasible,
+    why_not_cleared,
     with_curative_moves,
 )
 from gridstep.solving.remedies import find_remedies
@@ -136,7 +136,8 @@ def verdict(
     if error:
         status, message = "failed", f"No answer: {error}."
     elif not optimiser.clear(after) or run.imbalance_mw:
-        status, message = "infeasible", why_infeasible(optimiser, run, options.method, violations)
+        status = "failed" if run.time_is_the_cause else "infeasible"  # which is a verdict on the grid
+        message = why_not_cleared(optimiser, run, options.method, violations)
     elif model.dispatched:
         status, message = "solved", "The dispatch keeps every limit."
     elif run.outcome and optimiser.clear(run.before) and (after.setting != run.before.setting).any():
@@ -149,7 +150,7 @@ def verdict(
         status, message = "uncongested", "Every limit holds already."
 
     sharing_cost = 0.0 if options.sharing and status == "uncongested" else None
-    if options.sharing and run.outcome and not error:
+    if options.sharing and run.outcome and status != "failed":
         sharing_cost, message = _beside_the_optimum(optimiser, run, options, status, message)
 
     if status == "solved" and after.cures:
@@ -187,7 +188,7 @@ def verdict(
         proven, remarks = lower_bound(run.problem.formulation, known, options.gap, run.problem.deadline)
         notes += [*remarks, *[_BOUND_OF_ONE_STAGE] * optimiser.contingencies.curative]
     losses_before_mw, losses_mw = (_losses_mw(optimiser, flows) for flows in (run.before, after))
-    undecided = status == "infeasible" and run.time_is_the_cause and not run.relaxation_feasible
+    undecided = status == "failed" and run.time_is_the_cause and not run.relaxation_feasible
     return Result(
         status=status,
         message=message,

@@ -90,6 +90,9 @@ def _notes(result: Result, unswitched: Result, switches: Switches, finding: Find
 def _outcome(result: Result, unswitched: Result, finding: Finding) -> tuple[Status, str]:
     if result.status == "infeasible" and finding.exhaustive:
         return result.status, f"{result.message} No allowed topology does better."
+    if result.status == "infeasible" and finding.timed_out:
+        time_ran_out = "The time ran out before a topology that clears the grid was found."
+        return "failed", f"{time_ran_out} In the best so far: {result.message}"
     if result.status == "infeasible":
         others = "The search over topologies is heuristic, so one that clears the grid may exist."
         return result.status, f"{result.message} {others}"
