@@ -148,7 +148,7 @@ class Dispatched:
         for node, at_source in zip(self._node.tolist(), self._at_source.tolist(), strict=True):
             draft.injections.append((node, draft.add_control(0), int(not at_source)))
         for control, line in zip(np.flatnonzero(self._is_line), self._lines.itertuples(), strict=True):
-            draft.injections.append((int(line.far_node), first + control, 0))
+            draft.injections.append((int(line.far_node), first + int(control), 0))
         draft.voltages += [(node, draft.add_control(0)) for node in self._holders["node"].tolist()]
         entries = {
             key: i

@@ -201,10 +201,9 @@ class RegulatedEngine:
         """Each bus either holds its voltage or is at a limit. Those that end at the corner change sides."""
         count, k, deadline = len(start), len(self._held), time.monotonic() + seconds
         more = self._count + k
+        rest, up, down = (np.pad(part, (0, more)) for part in (objective.rest, objective.up, objective.down))
         objective = Objective(
-            *(np.pad(part, (0, more)) for part in (objective.rest, objective.up, objective.down)),
-            _padded(objective.costs, more),
-            _padded(objective.reading_costs, self._count),
+            rest, up, down, _padded(objective.costs, more), _padded(objective.reading_costs, self._count)
         )
         if couplings is not None:
             empty = csr_array((couplings.matrix.shape[0], more))

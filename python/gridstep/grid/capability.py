@@ -1,5 +1,7 @@
 """The reactive range of units, from their limit columns and their capability curves."""
 
+from typing import Any
+
 import numpy as np
 
 from gridstep.errors import Fault, InputError
@@ -16,7 +18,7 @@ class Capability:
         self._lower = stated(net, element, "min_q_mvar", -np.inf)
         self._upper = stated(net, element, "max_q_mvar", np.inf)
         self.has_curve = (stated(net, element, "reactive_capability_curve", 0.0) != 0) & (curves is not None)
-        self._curves = []
+        self._curves: list[tuple[Any, ...]] = []
         for row in np.flatnonzero(self.has_curve).tolist():
             column = "id_q_capability_characteristic"
             if np.isnan(key := stated(net, element, column)[row]) or key not in curves.index:

@@ -155,7 +155,7 @@ class _Reader:
         watched = np.isfinite(ratings) & (branches[:, [winding for _, winding, _ in ends]] >= 0)
         if element == "impedance":  # pandapower rates none, but a MATPOWER branch may be held as one
             watched &= ~np.isnan(numbers(net.impedance, "max_loading_percent"))[:, None]
-        any_end, live = (np.arange(len(watched)), watched.argmax(axis=1)), watched.any(axis=1)
+        any_end, live = (np.arange(len(watched)), watched.argmax(axis=1)), watched.sum(axis=1) > 0
         stand_in = quantities[any_end]
         upper, upper_after = self._limit(element, "max_loading_percent", live)
         if element == "line" and (unrated := int(((branches[:, 0] >= 0) & ~live).sum())):

@@ -90,7 +90,8 @@ class _Study:
         """Each site's limit is that of the step in which it has least room for its output."""
         room, sites = room_over_time(self.room_at, shape, share, self._sites.count), self._sites
         active = np.flatnonzero(shape)
-        steps, rooms = active[(room[active] / shape[active, None]).argmin(axis=0)], {}
+        steps = active[(room[active] / shape[active, None]).argmin(axis=0)]
+        rooms: dict[int, Room] = {}
         for step in np.unique(steps).tolist():
             chosen = np.flatnonzero(steps == step).tolist()
             found = self.explain(step, chosen, np.minimum(room[step, chosen], UNLIMITED_MW))
@@ -133,7 +134,8 @@ def hosting_capacity(
     listed, share = chosen_buses(net, buses), curtailed_share(max_curtailed_percent)
     settings = {"engine": engine, "contingencies": contingencies, "outage_limits": outage_limits}
     plant = Plant(feed_in_per_mw(kind, cos_phi), rows, settings | {"apparent_power": apparent_power})
-    timeline, notes = None, []
+    timeline = None
+    notes: list[str] = []
     if profiles is not None or shape is not None or time_steps is not None:
         timeline, notes = make_timeline(net, profiles, time_steps, None)
         if planned := [element for element, column in timeline.columns if column == "in_service"]:

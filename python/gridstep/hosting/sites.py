@@ -114,7 +114,7 @@ class Sites:
         problem, everywhere = self._pose(injections), np.arange(self.count)
 
         def worst(sites: Ints, mw: Floats) -> Floats:
-            excess = problem.limits.excess(self._flows(problem, sites, mw)).max(axis=1)
+            excess: Floats = problem.limits.excess(self._flows(problem, sites, mw)).max(axis=1)
             return np.nan_to_num(excess, nan=_DIVERGED)
 
         if (before := worst(everywhere[:0], most_mw[:0])[0]) > TOLERANCE:

@@ -33,7 +33,11 @@ class Topologies:
             for (element, column), values in sorted(state.items())
             if column == "in_service"
         } | {("sgen", "scaling"): self._has_curve & ((state["sgen", "scaling"] == 0) != (self._scaling == 0))}
-        return tuple((*key, row) for key, rows in changed.items() for row in np.flatnonzero(rows).tolist())
+        return tuple(
+            (element, column, row)
+            for (element, column), rows in changed.items()
+            for row in np.flatnonzero(rows).tolist()
+        )
 
     def _build(self, topology: Topology) -> GridModel:
         net = working_copy(self._setup.net) if topology else self._setup.net

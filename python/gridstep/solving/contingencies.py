@@ -99,12 +99,10 @@ class Contingencies:
 
     def whole(self, problem: Problem, setting: Floats) -> Floats:
         """The power flow of a problem of one outage alone, numbered as the intact grid's quantities."""
-        quantities, own = (
-            np.zeros(self._model.network.blocks.count),
-            problem.engine.power_flows(setting[None])[0],
-        )
+        own = problem.engine.power_flows(setting[None])[0]
+        quantities = np.full(self._model.network.blocks.count, np.nan if np.isnan(own[0]) else 0.0)
         quantities[origins(problem.formulation.scenarios)[1]] = own
-        return quantities + 0 * own[0]  # NaN throughout if it diverges
+        return quantities
 
     def quantities(
         self, engine: Engine, setting: Floats, outages: Sequence[int], state: State | None = None

@@ -152,7 +152,7 @@ class NamedLimits:
             summed = np.add.reduceat(lower, starts, axis=-1), np.add.reduceat(upper, starts, axis=-1)
             return quantities[..., meters] * base_mva, *summed
 
-        gives_way = np.isfinite(self._internals.q_limits).any(axis=1).nonzero()[0]
+        gives_way = np.flatnonzero(np.isfinite(self._internals.q_limits).any(axis=1))
         self.moves_with_outages = bool(
             len(np.setdiff1d(buses, gives_way)) or self._internals.slack_shares.any()
         )

@@ -40,8 +40,9 @@ def check_limits(limits: Mapping[str, float]) -> None:
 
 
 def check_order(watchlist: Watchlist) -> None:
-    columns = (watchlist.index, watchlist.quantities[:, 0], watchlist.lower, watchlist.upper)
-    index, nodes, lower, upper = (column[watchlist.is_bus] for column in columns)
+    buses = watchlist.is_bus
+    index, nodes = watchlist.index[buses], watchlist.quantities[buses, 0]
+    lower, upper = watchlist.lower[buses], watchlist.upper[buses]
     if faults := band_faults(index, nodes, lower, upper, "after an outage, "):
         raise InputError(faults)
 

@@ -77,7 +77,7 @@ def _shape_of(costs: Costs | None) -> tuple[int, bytes, bytes] | None:
     return (costs.polynomial.shape[1], costs.priced.tobytes(), costs.kink_item.tobytes())
 
 
-class _Clock(ca.Callback):  # type: ignore[misc]
+class _Clock(ca.Callback):
     """Stops Ipopt at a deadline. Its own `max_wall_time` cannot change once the solver is built."""
 
     def __init__(self) -> None:

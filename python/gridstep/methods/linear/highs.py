@@ -122,7 +122,8 @@ def _solve(columns: _Columns, milp: Any, cutoff: float, seconds: float) -> Float
     _log.debug(
         "HiGHS: %d limits, %d nodes, %d solutions", milp.num_row_, highs.getInfo().mip_node_count, len(values)
     )
-    return columns.origin + np.where(columns.whole, np.round(values), values) @ columns.to_z.T
+    z: Floats = columns.origin + np.where(columns.whole, np.round(values), values) @ columns.to_z.T
+    return z
 
 
 def solve_milp(milp: Milp, cutoff: float, deadline: float) -> Floats:

@@ -1,7 +1,7 @@
 """A linear model with steps, as plain arrays."""
 
 from functools import cache
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -65,8 +65,16 @@ class Milp(NamedTuple):
         a, lower, upper = self.a[:, free], self.lower[free], self.upper[free]
         b = a @ z[free] - over
         rows = np.flatnonzero(np.maximum(a * lower, a * upper).sum(axis=1) > b)
-        columns = (self.fall, self.rise, self.lower, self.upper, self.levels, self.counts, self.listed)
-        return self._make([a[rows], b[rows], self.penalty[rows], *(column[free] for column in columns)])
+        columns: tuple[Any, ...] = (
+            self.fall,
+            self.rise,
+            self.lower,
+            self.upper,
+            self.levels,
+            self.counts,
+            self.listed,
+        )
+        return type(self)(a[rows], b[rows], self.penalty[rows], *(column[free] for column in columns))
 
     def cheapest(self, cutoff: float, wanted: int, node_limit: int, gain: float = 1e-12) -> Listing:
         """Up to `wanted` solutions below the cutoff. See `tree.search`."""

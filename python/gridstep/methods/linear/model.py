@@ -37,12 +37,15 @@ class LinearModel:
         listed = (variables.price > 0) | (variables.price_up > 0) | (not problem.objective.movement_only)
         self.offset = frame.offset + float(np.maximum(fixed * frame.fall, fixed * frame.rise).sum())
         """The objective less the cost in a `Milp`."""
-        columns = frame.fall, frame.rise, lower, upper, frame.scaled(self._levels.T).T
         self._milp = Milp(
             rows.a.take(free, axis=1),
             rows.b - rows.a @ fixed,
             problem.penalty * rows.length,
-            *(np.ascontiguousarray(column[free]) for column in columns),
+            frame.fall[free],
+            frame.rise[free],
+            lower[free],
+            upper[free],
+            np.ascontiguousarray(frame.scaled(self._levels.T).T[free]),
             candidates.counts[free].astype(np.int64),
             listed[free],
         )
