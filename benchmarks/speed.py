@@ -46,13 +46,13 @@ def batch_run(net: Any, engine: str = "embedded") -> tuple[float, Floats, Floats
     return median_seconds(optimiser.engine.power_flows, settings), settings, vm.max(axis=1)
 
 
-def _row(name: str, peer: str, aim: str, ours: list[Any], theirs: list[Any]) -> list[str]:
+def _row(name: str, peer: str, ours: list[Any], theirs: list[Any]) -> list[str]:
     """Over the cases that the peer got through."""
     pairs = [(a, b) for a, b in zip(ours, theirs, strict=True) if b and np.isfinite(b[0])]
     mine, other = (geometric_mean(pair[side][0] for pair in pairs) for side in (0, 1))
     above = [a[1] / b[1] - 1 for a, b in pairs if b[1] and b[1] > 1e-3]
     quality = f"{100 * min(above):+.3f} to {100 * max(above):+.3f} % on {len(above)} cases" if above else ""
-    return [name, duration(mine), peer, duration(other), f"**{other / mine:,.1f}**", aim, quality]
+    return [name, duration(mine), peer, duration(other), f"**{other / mine:,.1f}**", quality]
 
 
 def run(count: int = STEPS) -> str:
@@ -76,18 +76,18 @@ def run(count: int = STEPS) -> str:
     bonmin = [in_child(2 * peers.BONMIN_SECONDS, peers.bonmin, step) for step in steps]
 
     rows = [
-        _row("`auto`", "Bonmin B-BB", "400", ours["auto"], bonmin),
-        _row("`exact`", "Bonmin B-BB", "10", ours["exact"], bonmin),
-        _row("`refine`", "Bonmin B-BB", "", ours["refine"], bonmin),
-        _row("`deflation`", "one `runpp`", "0.2", ours["deflation"], runpp),
-        _row("`two-step`", "one `runpp`", "", ours["two-step"], runpp),
-        _row("relaxed OPF", "`runopp`", "50", relaxed, runopp),
-        _row("batched power flow, per flow", "lightsim2grid, KLU", "3", batches, lightsim),
-        _row("batched power flow, per flow", "power-grid-model", "", batches, grid_model),
+        _row("`auto`", "Bonmin B-BB", ours["auto"], bonmin),
+        _row("`exact`", "Bonmin B-BB", ours["exact"], bonmin),
+        _row("`refine`", "Bonmin B-BB", ours["refine"], bonmin),
+        _row("`deflation`", "one `runpp`", ours["deflation"], runpp),
+        _row("`two-step`", "one `runpp`", ours["two-step"], runpp),
+        _row("relaxed OPF", "`runopp`", relaxed, runopp),
+        _row("batched power flow, per flow", "lightsim2grid, KLU", batches, lightsim),
+        _row("batched power flow, per flow", "power-grid-model", batches, grid_model),
     ]
     crashed, stopped = bonmin.count(None), sum(run[0] >= peers.BONMIN_SECONDS for run in bonmin if run)
     failed = sum(mw is None for _, mw in runopp)
-    headers = ("ours", "time", "peer", "its time", "times faster", "aim", "our MW over the peer's")
+    headers = ("ours", "time", "peer", "its time", "times faster", "our MW over the peer's")
     return (
         f"{markdown(headers, rows)}\n\nTime steps: {', '.join(map(str, sorted(steps)))}.\n"
         f"Bonmin crashed on {crashed} and was stopped at {peers.BONMIN_SECONDS} s on {stopped}; "

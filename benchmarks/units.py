@@ -19,7 +19,6 @@ class Step(NamedTuple):
     time_step: int
     released_mw: float
     """What 5d04e04 curtails; on the last grid, when it is stopped after 60 s."""
-    aim_calls: int
 
     def load(self, units: int | None = None) -> tuple[Any, pd.DataFrame]:
         """The net, and its largest generators as controls; by default all that feed in."""
@@ -30,9 +29,9 @@ class Step(NamedTuple):
 
 
 URBAN, MIXED, RURAL = STEPS = (
-    Step("1-HV-urban--2-no_sw", 20012, 588.933, 25),
-    Step("1-HV-mixed--2-no_sw", 19820, 292.654, 25),
-    Step("1-MVLV-rural-all-2-no_sw", 19822, 5.035, 100),
+    Step("1-HV-urban--2-no_sw", 20012, 588.933),
+    Step("1-HV-mixed--2-no_sw", 19820, 292.654),
+    Step("1-MVLV-rural-all-2-no_sw", 19822, 5.035),
 )
 
 
@@ -58,7 +57,6 @@ def whole_solve(step: Step) -> list[str]:
         _percent(result.gap),
         duration(seconds),
         f"**{seconds / runpp:.0f}**",
-        str(step.aim_calls),
         f"{megabytes:.0f} MB",
     ]
 
@@ -108,7 +106,7 @@ def run() -> str:
     sizes = ["result", "gap", "time", "in `runpp` calls", "peak memory"]
     return "\n\n".join(
         [
-            markdown([*headers, "in `runpp` calls", "aim", "peak memory"], whole),
+            markdown([*headers, "in `runpp` calls", "peak memory"], whole),
             _lower_bound(),
             markdown(["units on the rural grid", *sizes], _growth_rows()),
             markdown(["method", "`time_limit`", "time", "result", "timed out"], _time_limit_rows()),
