@@ -106,7 +106,8 @@ def just_feasible(net, rng, apparent_power=False):
     engine.load(model.point(state))
     candidates = controls.candidates
     setting = candidates.around(rng.uniform(candidates.lower, candidates.upper), np.inf)[0]
-    vm, loading = np.split(engine.power_flows(setting[None])[0], [network.bus_count])
+    ends = np.cumsum([network.bus_count, network.max_loading.size])
+    vm, loading, _ = np.split(engine.power_flows(setting[None])[0], ends)
     room = rng.choice([0.0, 0.01, 0.05], (3, 1))
     network = replace(
         network,
