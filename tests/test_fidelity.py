@@ -279,7 +279,7 @@ def test_levels_are_the_steps_capped_by_the_present_feed_in(seed):
         net.sgen["p_mw"] = net.sgen.sn_mva * rng.choice([0.0, 0.3, 0.6, 1.0, -0.01, *rng.random(5)], 3)
         found = model.variables(read_state(net)).candidates.levels
         for unit, own, levels in zip(net.sgen.itertuples(), steps, found, strict=True):
-            present = unit.p_mw * unit.scaling
+            present = abs(unit.p_mw * unit.scaling)
             expected = {present, *(min(present, step / 100 * unit.sn_mva) for step in own)}
             np.testing.assert_allclose(
                 levels[~np.isnan(levels)], np.unique(np.round([*expected], 11)), atol=1e-10

@@ -120,7 +120,11 @@ def auto(problem: Problem, relaxed: Dispatch, rounded: Dispatch) -> Dispatch:
         return best if closed else descend(problem, best)
     best, conclusive, large = refine(problem, relaxed, rounded)
     # Taps and shunts were only tried near their position, so with those no search is conclusive.
-    if not best.feasible or (problem.variables.positions.any() and not large):
+    # Beside continuous variables, near misses can crowd the optimum out of those that were settled.
+    doubts = problem.variables.positions.any() or (
+        not conclusive and problem.variables.candidates.continuous.any()
+    )
+    if not best.feasible or (doubts and not large):
         return _trim(problem, _search_in_ac(problem, relaxed, best, conclusive))
     if conclusive:
         return best
