@@ -68,7 +68,8 @@ def peak_megabytes() -> float:
 
 
 def _child(pipe: Connection, action: Callable[..., Any], arguments: Sequence[Any]) -> None:
-    resource.setrlimit(resource.RLIMIT_DATA, (MEMORY_CAP_BYTES, MEMORY_CAP_BYTES))
+    if not 0 <= resource.getrlimit(resource.RLIMIT_DATA)[0] < MEMORY_CAP_BYTES:  # else it has a tighter cap
+        resource.setrlimit(resource.RLIMIT_DATA, (MEMORY_CAP_BYTES, MEMORY_CAP_BYTES))
     pipe.send(action(*arguments))
 
 
