@@ -10,7 +10,7 @@ import Ipopt
 import PowerModels
 import PrecompileTools
 
-if GridStep.has_extension() && isdefined(Ipopt, :Optimizer)
+if GridStep.has_extension()
     PrecompileTools.@compile_workload GridStep.extension().exercise_problems()
 end
 

@@ -60,6 +60,7 @@ def test_juliapkg_asks_for_what_the_julia_project_allows():
     assert uuids == tomllib.loads((ROOT / "Project.toml").read_text())["deps"]
     assert packages.pop("GridStep")["uuid"] == project["uuid"]
     assert packages.keys() == project["weakdeps"].keys() - {
+        "MathOptInterface",
         "PrecompileTools",
         "PythonCall",
     }

@@ -22,5 +22,4 @@ function exercise_problems()
     foreach(GridStep.release!, (engine, flow))
 end
 
-# Some versions of Julia do not load Ipopt's own extension while this one precompiles.
-isdefined(Ipopt, :Optimizer) && PrecompileTools.@compile_workload exercise_problems()
+PrecompileTools.@compile_workload exercise_problems()
