@@ -22,6 +22,7 @@ from grids import (
     wind,
     within_limits,
 )
+from gridstep.engines.embedded.engine import EmbeddedEngine
 
 LINES = [("line", 0), ("line", 1), ("line", 2)]
 
@@ -80,12 +81,13 @@ def test_all_branches_include_transformers_and_impedances_but_no_dead_ones():
     assert result.outages.query("binding").element.tolist() == ["trafo3w"]
 
 
-def test_limits_of_their_own_after_an_outage():
+@pytest.mark.parametrize("column", ["max_loading_percent_nminus1", "max_loading_nminus1_percent"])
+def test_limits_of_their_own_after_an_outage(column):
     net = ring()
     by_option = gridstep.solve(
         net, wind(net), contingencies="lines", outage_limits={"max_loading_percent": 115}
     )
-    net.line["max_loading_percent_nminus1"] = 115.0
+    net.line[column] = 115.0
     by_column = gridstep.solve(net, wind(net), contingencies="lines")
     net.line["max_loading_percent"] = 115.0
     assert assert_optimal(net, by_option, outages=LINES).cost == pytest.approx(by_column.cost)
@@ -159,6 +161,15 @@ def test_an_outage_that_always_diverges_is_named():
     assert (result.status, result.curtailed_mw) == ("infeasible", 0)
     assert "the power flow diverges without line 0" in result.message
     assert result.outages.secure.tolist() == [False, True]
+
+
+def test_an_outage_that_the_engine_alone_loses_is_a_failure_and_no_verdict(monkeypatch):
+    net, flows = weak_backup(), EmbeddedEngine.outage_flows
+    net.sgen["p_mw"] = 1.0
+    monkeypatch.setattr(EmbeddedEngine, "outage_flows", lambda *arguments: np.nan * flows(*arguments))
+    result = gridstep.solve(net, table(), contingencies=[("line", 0)])
+    assert result.status == "failed"
+    assert "diverges without line 0, where runpp finds no limit broken" in result.message
 
 
 def test_an_outage_that_cannot_be_cleared_is_named_in_the_violations():

@@ -122,6 +122,8 @@ class Confirmation:
         """Why the verdict is not the engine's, or None."""
         if self.objection is None and optimiser.clear(run.after):
             self.objection = self._of_outages(SAMPLED_OUTAGES if check == "sample" else None)
+        elif self.objection is None:
+            self.objection = self._of_diverged_outages()
 
     def notes(self) -> list[str]:
         notes, count = [], len(self._optimiser.contingencies)
@@ -170,6 +172,17 @@ class Confirmation:
         # A cost on the power flow's results is true only if they are.
         if run.problem.formulation.reading_costs and (where := disagreement(watchlist, ours, theirs)):
             return f"runpp does not confirm the cost: {where}"
+        return None
+
+    def _of_diverged_outages(self) -> str | None:
+        """An outage that the engine alone loses is no reason for `infeasible`."""
+        contingencies, screening = self._optimiser.contingencies, self._run.after.screening
+        diverged = np.flatnonzero(np.isposinf(screening.preventive.excess))[:SAMPLED_OUTAGES]
+        for outage in diverged.tolist():
+            watchlist, values = contingencies.watchlist_of(outage), self._measure(self._changes, outage)
+            if _operates(watchlist, values) and not (watchlist.excess(values) > 1).any():
+                where = contingencies.label(outage)
+                return f"the engine's power flow diverges without {where}, where runpp finds no limit broken"
         return None
 
     def _of_outages(self, most: int | None) -> str | None:
