@@ -88,6 +88,8 @@ def _metered():
     """Every kind of meter with a limit or a cost, and controlled voltages."""
     net = ring()
     net.line["max_angle_degree"] = 0.5
+    pp.create_switch(net, 1, 0, "t", in_ka=0.5)
+    pp.set_user_pf_options(net, trafo_loading="power")
     net.ext_grid["controllable"] = True
     pp.create_gen(net, 3, 1.0, 1.03, min_p_mw=0.0, max_p_mw=3.0, min_q_mvar=-1.0, max_q_mvar=1.0)
     pp.create_load(net, 0, 1.0, 0.3, const_z_p_percent=60.0, const_i_q_percent=30.0)

@@ -12,6 +12,7 @@ from pandapower.network_structure import get_structure_dict
 
 import gridstep
 from grids import ENGINES, add_line, applied, feeder, run_power_flow, table, wind
+from gridstep.export.curtailment import CurtailmentCase
 from gridstep.solving import named_limits
 from quirks import with_quirks
 from random_nets import worst
@@ -176,16 +177,35 @@ def test_a_switch_at_a_branch_is_kept_at_its_rating(bus, element, et, in_ka, eng
     assert set(result.setpoints.because_of.dropna()) == {"switch 7 max_loading_percent"}
 
 
-@pytest.mark.parametrize("apparent_power", [False, True])
-def test_a_switch_beside_a_limit_on_power(apparent_power):
+@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("relaxation", ["auto", "ipopt"])
+@pytest.mark.parametrize(("bus", "in_ka"), [(0, 0.05), (1, 0.3)])
+def test_a_switch_keeps_its_current_beside_a_limit_on_power(bus, in_ka, relaxation, engine):
+    net = roomy()
+    pp.create_switch(net, bus, 0, "t", in_ka=in_ka)
+    pp.set_user_pf_options(net, trafo_loading="power")
+    controls = table(wind(net, None), ("trafo", 0, {"price": 50.0}))
+    result = gridstep.solve(net, controls, engine=engine, relaxation=relaxation)
+    run_power_flow(after := applied(net, result))
+    assert result.status == "solved"
+    assert after.res_switch.loading_percent[0] == pytest.approx(100, abs=1e-3)
+
+
+def test_the_export_takes_that_current_at_the_lowest_voltage():
     net = roomy()
     pp.create_switch(net, 1, 0, "t", in_ka=0.3)
     pp.set_user_pf_options(net, trafo_loading="power")
-    result = gridstep.solve(net, wind(net, None), apparent_power=apparent_power)
-    run_power_flow(after := applied(net, result))
+    data = CurtailmentCase(net, wind(net)).data
+    (trafo,) = (branch for branch in data["branch"].values() if branch["element"] == "trafo")
+    assert trafo["limit_to"] * data["baseMVA"] == pytest.approx(0.3 * 20 * np.sqrt(3) * 0.95)
+
+
+def test_a_switch_limits_the_apparent_power_on_request():
+    net = roomy()
+    pp.create_switch(net, 1, 0, "t", in_ka=0.3)
+    run_power_flow(after := applied(net, gridstep.solve(net, wind(net, None), apparent_power=True)))
     mva = np.hypot(*after.res_trafo.loc[0, ["p_lv_mw", "q_lv_mvar"]])
-    assert mva == pytest.approx(0.3 * 20 * np.sqrt(3) * (1 if apparent_power else 0.95), rel=1e-4)
-    assert any("as at min_vm_pu" in note for note in result.notes) != apparent_power
+    assert mva == pytest.approx(0.3 * 20 * np.sqrt(3), rel=1e-4)
 
 
 def test_switches_exchanges_and_angles_hold_after_an_outage_and_in_a_series(tmp_path):

@@ -31,13 +31,14 @@ end
 end
 
 @testset "the meters on one line follow the closed form" begin
-    meters, p = [BUS_P BUS_Q ANGLE LOSSES; 0 0 0 0; 0 0 0 1], [0.5, -0.7, 0.9]
+    meters, p = [BUS_P BUS_Q ANGLE LOSSES TO_CURRENT; 0 0 0 0 0; 0 0 0 1 0], [0.5, -0.7, 0.9]
     out = flows(two_buses(; meters), collect(p'))
     loss = LINE .* abs2.(p ./ exact_vm.(p))
     @test out[5, :] ≈ real(loss) - p
     @test out[6, :] ≈ imag(loss)
     @test out[7, :] ≈ angle.(abs2.(exact_vm.(p)) - LINE * p)
     @test out[8, :] ≈ real(loss)
+    @test out[9, :] ≈ abs.(p ./ exact_vm.(p))
 end
 
 @testset "a control sets a held voltage" begin
@@ -48,7 +49,7 @@ end
 @testset "on a meshed grid of kind $kind" for kind in (GridStep.PQ, GridStep.PV)
     rng, n, count = MersenneTwister(1), 30, 11
     from, to = random_graph(rng, n)
-    meters = [BUS_P BUS_Q BUS_Q ANGLE LOSSES; 0 0 4 3 0; 0 0 0 0 n]
+    meters = [TO_CURRENT BUS_P BUS_Q BUS_Q ANGLE LOSSES; 2 0 0 4 3 0; 0 0 0 0 0 n]
     held = kind == GridStep.PV ? [0, 4] : [0]
     feeding = rand(rng, 0:n-1, count - length(held))
     engine = series_engine(from, to, LINE .* (0.2 .+ rand(rng, length(to))) ./ 5; feeding, kind, meters, held)

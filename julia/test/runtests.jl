@@ -5,7 +5,7 @@
 Base.identify_package("GridStep") === nothing && push!(LOAD_PATH, dirname(@__DIR__))
 
 using GridStep
-using GridStep: ANGLE, BUS_P, BUS_Q, LOSSES
+using GridStep: ANGLE, BUS_P, BUS_Q, LOSSES, TO_CURRENT
 using LinearAlgebra
 using Random
 using Test

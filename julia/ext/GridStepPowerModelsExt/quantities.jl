@@ -21,11 +21,15 @@ function end_current(pm::Model, grid::Grid, k::Int, side::Int)
 end
 
 "Current or power are lifted first. Squaring the voltages' terms would lose the digits in which they differ."
+function magnitude_squared(pm::Model, parts, scale::Float64)
+    a, b = map(part -> lifted(pm, part * scale), parts)
+    return lifted(pm, a * a + b * b)
+end
+
 function loading_squared(pm::Model, grid::Grid, k::Int, side::Int)
     branch, arc = grid.branches[k], arc_of(grid, k, side)
     parts = branch.limits_power ? (var(pm, :p, arc), var(pm, :q, arc)) : end_current(pm, grid, k, side)
-    a, b = map(part -> lifted(pm, part * branch.per_rating[side]), parts)
-    return lifted(pm, a * a + b * b)
+    return magnitude_squared(pm, parts, branch.per_rating[side])
 end
 
 function angle_across(pm::Model, from::Int, to::Int)
@@ -51,8 +55,11 @@ end
 function observe(pm::Model, grid::Grid, row::Int)
     block, index = GridStep.locate(grid, row)
     block == GridStep.VM_BLOCK && return Observed(lifted(pm, voltage_squared(pm, index)), true)
-    block == GridStep.READING_BLOCK && return Observed(reading(pm, grid, grid.meters[index]), false)
-    return Observed(loading_squared(pm, grid, index, block), true)
+    block == GridStep.READING_BLOCK || return Observed(loading_squared(pm, grid, index, block), true)
+    meter = grid.meters[index]
+    GridStep.is_current(meter) || return Observed(reading(pm, grid, meter), false)
+    current = end_current(pm, grid, only(meter.places), GridStep.side_of(meter))
+    return Observed(magnitude_squared(pm, current, 1.0), true)
 end
 
 function limit!(observed::Observed, lower::Float64, upper::Float64)

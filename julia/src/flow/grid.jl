@@ -1,7 +1,7 @@
 # A network and its wiring, as gridstep/model/network.py defines them. Indices count from 1 here.
 
 const PQ, PV, SLACK = 1, 2, 3
-const BUS_P, BUS_Q, ANGLE, LOSSES = 0, 1, 2, 3
+const BUS_P, BUS_Q, ANGLE, LOSSES, FROM_CURRENT, TO_CURRENT = 0, 1, 2, 3, 4, 5
 const FOLLOWS_VOLTAGE = 0
 
 struct Branch
@@ -41,6 +41,8 @@ struct Meter
 end
 
 is_at_bus(meter::Meter) = meter.kind in (BUS_P, BUS_Q)
+is_current(meter::Meter) = meter.kind in (FROM_CURRENT, TO_CURRENT)
+side_of(meter::Meter) = meter.kind == FROM_CURRENT ? 1 : 2
 
 struct Grid
     control_count::Int
@@ -149,8 +151,8 @@ end
 
 function read_meter(kind::Int, place::Int, stop::Int, bus_count::Int, branch_count::Int)
     kind == LOSSES && return Meter(kind, checked(place, branch_count + 1):checked(stop, branch_count + 1)-1)
-    kind in (BUS_P, BUS_Q, ANGLE) || throw(ArgumentError("there is no meter of kind $kind"))
-    index = checked(place, kind == ANGLE ? branch_count : bus_count)
+    kind in BUS_P:TO_CURRENT || throw(ArgumentError("there is no meter of kind $kind"))
+    index = checked(place, kind in (BUS_P, BUS_Q) ? bus_count : branch_count)
     return Meter(kind, index:index)
 end
 

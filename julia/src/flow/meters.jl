@@ -40,6 +40,10 @@ function store_readings!(quantities::Vector{T}, flow::Flow{T}, grid::Grid) where
             store_losses!(quantities, row, flow, grid, meter.places)
         elseif meter.kind == ANGLE
             quantities[row] = angle_across(flow, grid.branches[place])
+        elseif is_current(meter)
+            branch, side = grid.branches[place], side_of(meter)
+            rated = quantities[bus_count(grid)+(side-1)*length(grid.branches)+place] * inv(branch.per_rating[side])
+            quantities[row] = branch.limits_power ? rated / quantities[branch.ends[side]] : rated
         else
             power = source_power(flow, grid, place)
             quantities[row] = meter.kind == BUS_P ? power.re : power.im

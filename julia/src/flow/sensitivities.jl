@@ -106,6 +106,10 @@ function add_reading!(slopes::Slopes, place::Int, meter::Meter, changes::Vector{
     if is_at_bus(meter)
         axis = meter.kind == BUS_P ? Phasor(1.0, 0.0) : Phasor(0.0, 1.0)
         return add_source_power!(slopes, place, only(meter.places), axis, changes)
+    elseif is_current(meter)
+        branch, side = grid.branches[only(meter.places)], side_of(meter)
+        current = end_current(flow, branch, side)
+        return add_current!(slopes, place, branch, side, current * inv(max(magnitude(current), 1e-12)))
     end
     for branch in view(grid.branches, meter.places), side in 1:2
         bus = branch.ends[side]

@@ -11,6 +11,7 @@ from gridstep.bounds.lifting import Refused, lift
 from gridstep.bounds.search import Search
 from gridstep.bounds.tightening import Tightener
 from gridstep.model.formulation import Formulation
+from gridstep.model.network import FROM_CURRENT
 from gridstep.progress import doing
 
 DEFAULT_SECONDS = 60.0
@@ -37,8 +38,11 @@ def prove(case: Snapshot, budget: float, gap: float, deadline: float) -> tuple[f
 def _left_out(formulation: Formulation) -> tuple[str, ...]:
     network = formulation.network
     parts = ["the balance"] * (formulation.couplings is not None)
-    if np.isfinite([network.reading_min, network.reading_max]).any():
+    kinds = network.meters[np.isfinite([network.reading_min, network.reading_max]).any(axis=0), 0]
+    if (kinds < FROM_CURRENT).any():
         parts.append("the limits on angles and on the power of slacks")
+    if (kinds >= FROM_CURRENT).any():
+        parts.append("the ratings of transformer switches")
     if not parts:
         return ()
     return (f"The lower bound leaves out {' and '.join(parts)}. It is valid, but may be far too low.",)

@@ -10,7 +10,7 @@ from gridstep.errors import Fault, InputError
 from gridstep.grid.columns import names
 from gridstep.model.arrays import Floats
 from gridstep.model.formulation import Formulation
-from gridstep.model.network import ANGLE, BUS_P, PV, SLACK, Network, OperatingPoint
+from gridstep.model.network import ANGLE, BUS_P, FROM_CURRENT, PV, SLACK, Network, OperatingPoint
 from gridstep.model.objective import CostCurve, Costs
 from gridstep.model.powermodels import Data, beyond_powermodels, branch_parameters, to_powermodels
 from gridstep.solving.gridmodel import GridModel
@@ -37,7 +37,7 @@ def plain_grid(model: GridModel, formulation: Formulation) -> Data:
         message = "PowerModels has neither enforce_q_lims nor distributed_slack"
         raise InputError(Fault(message, element="user_pf_options"))
     offsets = _angle_offsets(network, point)
-    network, point = _turned(network, point, offsets)
+    network, point = _turned(_with_currents_as_powers(network), point, offsets)
     data = to_powermodels(network, point, extended=True)
     _name(data, model)
     if faults := beyond_powermodels(data):
@@ -124,6 +124,17 @@ def _angle_offsets(network: Network, point: OperatingPoint) -> Floats:
                 offsets[neighbour] = offsets[bus] + step
                 queue.append(neighbour)
     return offsets
+
+
+def _with_currents_as_powers(network: Network) -> Network:
+    """A branch end has one limit in the file, so a metered current counts as power at the lowest voltage."""
+    is_current = network.meters[:, 0] >= FROM_CURRENT
+    branches, ends = network.meters[is_current, 1], network.meters[is_current, 0] - FROM_CURRENT
+    buses = np.where(ends == 0, network.from_bus[branches], network.to_bus[branches])
+    power = network.reading_max[is_current] * network.vm_min[buses].clip(_UNLIMITED_VM_PU[0])
+    max_loading = network.max_loading.copy()
+    np.minimum.at(max_loading, (branches, ends), power / network.rating[branches, ends])
+    return replace(network, max_loading=max_loading)
 
 
 def _turned(network: Network, point: OperatingPoint, offsets: Floats) -> tuple[Network, OperatingPoint]:

@@ -19,7 +19,7 @@ from gridstep.model.limits import (
     READING_TOLERANCE_PU,
     VM_TOLERANCE_PU,
 )
-from gridstep.model.network import ANGLE, BUS_P, BUS_Q, Network
+from gridstep.model.network import ANGLE, BUS_P, BUS_Q, FROM_CURRENT, Network
 
 _AFTER_AN_OUTAGE = {
     "min_vm_pu": ("min_vm_nminus1_pu",),
@@ -109,7 +109,7 @@ class _Reader:
         self.meters: list[Ints] = [network.meters]
         self.assumed: list[str] = []
 
-    def _metered(self, kind: int, places: Ints) -> Ints:
+    def _metered(self, kind: int | Ints, places: Ints) -> Ints:
         first = self._network.blocks.readings.start + sum(map(len, self.meters))
         self.meters.append(np.column_stack([np.full(len(places), kind), places, np.zeros_like(places)]))
         return np.column_stack([first + np.arange(len(places))] * 3)
@@ -189,28 +189,27 @@ class _Reader:
         live = np.isin(np.arange(len(net.switch)), switches.rows)
         ends = switches.ends[:, [0, 1, 1]]
         quantities = network.blocks.loading.start + ends * network.branch_count + switches.branches[:, None]
-        rating, on_power = switches.rating_mva[:, 0].copy(), network.limits_power[switches.branches]
-        mine = net.switch[live]
-        if not apparent_power and on_power.any():  # the model has only the transformer's apparent power
-            lowest = stated(net, "bus", "min_vm_pu", DEFAULTS["min_vm_pu"])
-            lowest = np.fmin(lowest, stated(net, "bus", "min_vm_nminus1_pu")).clip(0.5)
-            rating[on_power] *= lowest[net.bus.index.get_indexer(mine["bus"][on_power])]
-            self.assumed.append(f"the current of {on_power.sum()} transformer switches as at min_vm_pu")
+        rating, mine = switches.rating_mva[:, 0], net.switch[live]
+        percent = self._percent(quantities[:, 0], rating)
+        if not apparent_power:  # with trafo_loading="power", the branch's own quantity is not its current
+            metered = network.limits_power[switches.branches]
+            quantities[metered] = self._metered(FROM_CURRENT + ends[metered, 0], switches.branches[metered])
+            percent[metered] = 100 * network.base_mva / rating[metered]
 
         def measure(solved: Net) -> Floats:
             loading = numbers(solved.res_switch.loc[mine.index], "loading_percent")
-            for i in np.flatnonzero(on_power).tolist():
+            for i in np.flatnonzero(network.limits_power[switches.branches] & apparent_power).tolist():
                 element = "line" if mine["et"].iat[i] == "l" else "trafo"
                 flows = solved[f"res_{element}"].loc[mine["element"].iat[i]]
                 sides = [ENDS[element][end].side for end in ends[i]]
                 mva = max(np.hypot(flows[f"p_{side}_mw"], flows[f"q_{side}_mvar"]) for side in sides)
-                loading[i] = np.fmax(100 * mva / rating[i], np.nan if apparent_power else loading[i])
+                loading[i] = 100 * mva / rating[i]
             return loading
 
         upper, upper_after = self._limit("switch", "max_loading_percent", live)
         index, name = self._rows("switch", live)
         yield Entries(
-            *("switch", "loading_percent", index, name, quantities, self._percent(quantities[:, 0], rating)),
+            *("switch", "loading_percent", index, name, quantities, percent),
             *(LOADING_TOLERANCE_PERCENT, -np.inf, upper, measure),
             upper_after_outage=upper_after,
         )

@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from gridstep.model.arrays import Bools, Floats
-from gridstep.model.network import ANGLE, Network
+from gridstep.model.network import ANGLE, FROM_CURRENT, Network
 
 VM_TOLERANCE_PU = 1e-6
 LOADING_TOLERANCE_PERCENT = 1e-3
@@ -43,6 +43,8 @@ class Limits:
         unit[blocks.loading] *= network.rating.T.ravel()
         lower[blocks.readings], upper[blocks.readings] = network.reading_min, network.reading_max
         tolerance = np.where(is_angle, np.radians(ANGLE_TOLERANCE_DEGREE), READING_TOLERANCE_PU)
+        kind, branch, _ = network.meters[is_current := network.meters[:, 0] >= FROM_CURRENT].T
+        tolerance[is_current] = LOADING_TOLERANCE_PERCENT / 100 * network.rating[branch, kind - FROM_CURRENT]
         weight[blocks.readings] = LOADING_TOLERANCE_PERCENT / 100 / tolerance
         return cls(lower, upper, weight, is_voltage, unit)
 

@@ -26,6 +26,8 @@ ANGLE = 2
 """A meter (kind, branch, 0): the angle of the from bus less that of the to bus, from −π to π."""
 LOSSES = 3
 """A meter (kind, first, stop): the active power that the branches from `first` up to `stop` take."""
+FROM_CURRENT, TO_CURRENT = 4, 5
+"""A meter (kind, branch, 0): |I| at that end, for a branch whose own loading is that of its power."""
 
 FOLLOWS_VOLTAGE = -1
 """In place of a control: the reactive curve takes the voltage magnitude of its bus."""
@@ -69,7 +71,7 @@ class Network:
     """[branch, 2], as a fraction of `rating`."""
     limits_power: Bools
     meters: Ints
-    """[reading, 3]: BUS_P, BUS_Q, ANGLE or LOSSES, and where. No two ranges of LOSSES share a bus."""
+    """[reading, 3]: each meter's kind, and where. No two ranges of LOSSES share a bus."""
     reading_min: Floats
     reading_max: Floats
     q_limits: Floats = field(default_factory=lambda: np.zeros((0, 2)))

@@ -12,7 +12,6 @@ from scipy.sparse.csgraph import connected_components
 
 from gridstep.model.arrays import Bools, Ints
 from gridstep.model.network import (
-    ANGLE,
     BUS_P,
     BUS_Q,
     FOLLOWS_VOLTAGE,
@@ -62,14 +61,20 @@ def outage_of(network: Network, branches: Ints) -> Outage:
     return Outage(np.flatnonzero(~kept | dead[network.from_bus]), np.flatnonzero(dead))
 
 
+def _is_at_bus(meter_kind: Ints) -> Bools:
+    at_bus: Bools = (meter_kind == BUS_P) | (meter_kind == BUS_Q)
+    return at_bus
+
+
 def dead_quantities(network: Network, outage: Outage) -> Bools:
     """The quantities that mean nothing after an outage."""
     blocks, (kind, place, _) = network.blocks, network.meters.T
     dead = np.zeros(blocks.count, bool)
     dead[blocks.vm][outage.dead_buses] = True
     dead[blocks.loading].reshape(2, -1)[:, outage.branches] = True
-    for kinds, block in (((BUS_P, BUS_Q), blocks.vm), ((ANGLE, ANGLE), blocks.loading)):
-        if (mine := (kind == kinds[0]) | (kind == kinds[1])).any():
+    at_bus = _is_at_bus(kind)
+    for mine, block in ((at_bus, blocks.vm), (~at_bus & (kind != LOSSES), blocks.loading)):
+        if mine.any():
             dead[blocks.readings][mine] = dead[block][place[mine]]
     return dead
 
@@ -91,7 +96,7 @@ def _copy(scenario: Scenario, first_bus: int, first_branch: int) -> Network:
     parts["to_bus"] += first_bus
     kind, places = parts["meters"][:, :1], parts["meters"][:, 1:]
     as_branches = places + first_branch - np.searchsorted(outage.branches, places)
-    places[:] = np.where((kind == ANGLE) | (kind == LOSSES), as_branches, places + first_bus)
+    places[:] = np.where(_is_at_bus(kind), places + first_bus, as_branches)
     return replace(network, bus_kind=bus_kind, vm_min=vm_min, vm_max=vm_max, **parts)
 
 

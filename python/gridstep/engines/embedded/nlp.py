@@ -20,6 +20,7 @@ from gridstep.model.network import (
     BUS_P,
     BUS_Q,
     FOLLOWS_VOLTAGE,
+    FROM_CURRENT,
     LOSSES,
     PQ,
     SLACK,
@@ -195,6 +196,10 @@ class Nlp:
                 readings[mine.tolist(), 0] = _take(values, place[mine])
         for meter in np.flatnonzero(kind == LOSSES).tolist():
             readings[meter] = ca.sum1(_take(flows[0][1] + flows[1][1], np.arange(place[meter], stop[meter])))
+        for meter in np.flatnonzero(kind >= FROM_CURRENT).tolist():
+            (bus, p, q), k = flows[kind[meter] - FROM_CURRENT], int(place[meter])
+            # The small term gives the root a derivative where nothing flows.
+            readings[meter] = ca.sqrt(p[k] ** 2 + q[k] ** 2 + 1e-14) / self._vm[int(bus[k])]
         return readings
 
     def _build(self, objective: Objective, couplings: Couplings | None) -> tuple[Any, Floats, Floats]:

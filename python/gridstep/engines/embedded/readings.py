@@ -5,9 +5,9 @@ import numpy as np
 from gridstep.compiled import compiled_part
 from gridstep.engines.embedded.equations import Chunk
 from gridstep.engines.embedded.lanes import clear
-from gridstep.engines.embedded.layout import FIRST_VARIABLE, FROM, TO, Layout
+from gridstep.engines.embedded.layout import FIRST_VARIABLE, FROM, LIMITS_POWER, TO, Layout
 from gridstep.model.arrays import Floats
-from gridstep.model.network import ANGLE, BUS_P, BUS_Q, LOSSES
+from gridstep.model.network import ANGLE, BUS_P, BUS_Q, FROM_CURRENT, LOSSES
 
 
 @compiled_part
@@ -39,7 +39,7 @@ def _sum_losses(layout: Layout, chunk: Chunk, first: int, stop: int, width: int)
 
 @compiled_part
 def find_readings(layout: Layout, chunk: Chunk, width: int, out: Floats, first: int) -> None:
-    """Write the lanes' readings to the last columns of `out[first:first + width]`.
+    """Write the lanes' readings to the last columns of `out[first:first + width]`, which has the others.
 
     If the layout `meters_a_bus`, the currents and the injections must have been found just before.
     """
@@ -56,6 +56,10 @@ def find_readings(layout: Layout, chunk: Chunk, width: int, out: Floats, first: 
                 near, far = branches[i, FROM], branches[i, TO]
                 e, f, far_e, far_f = v[near, 0, lane], v[near, 1, lane], v[far, 0, lane], v[far, 1, lane]
                 value = np.arctan2(f * far_e - e * far_f, e * far_e + f * far_f)
+            elif kind >= FROM_CURRENT:
+                end = kind - FROM_CURRENT
+                value = out[first + lane, len(v) + end * len(branches) + i] / layout.per_rating[i, end]
+                value /= out[first + lane, branches[i, end]] if branches[i, LIMITS_POWER] else 1.0
             elif kind == BUS_P:
                 value = v[i, 0, lane] * current[i, 0, lane] + v[i, 1, lane] * current[i, 1, lane]
                 value -= fed[i, 0, lane]

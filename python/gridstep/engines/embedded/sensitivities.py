@@ -24,7 +24,10 @@ from gridstep.engines.embedded.layout import (
 from gridstep.engines.embedded.readings import meters_a_bus
 from gridstep.engines.embedded.sparse import solve_transposed
 from gridstep.model.arrays import Complexes, Floats, Ints
-from gridstep.model.network import ANGLE, BUS_P, LOSSES, PQ, PV, SLACK
+from gridstep.model.network import ANGLE, BUS_P, FROM_CURRENT, LOSSES, PQ, PV, SLACK
+
+_LOADING = -1
+"""In place of a meter's kind."""
 
 
 @compiled_part
@@ -44,9 +47,9 @@ def _weigh_branch_end(
     end: int,
     lane: int,
     row: Floats,
-    loss: bool,
+    kind: int,
 ) -> None:
-    """For the loading at one end of branch k or, with `loss`, for the active power that enters there."""
+    """For the loading or the current at one end of branch k, or for the active power that enters there."""
     bus, entry = layout.branches[k, end], layout.branches[k, FIRST_VARIABLE]
     i, j, by_voltage = layout.branches[k, FROM], layout.branches[k, TO], chunk.mismatch
     y_i, y_j, direct = layout.admittance[k, 2 * end], layout.admittance[k, 2 * end + 1], 0j
@@ -55,10 +58,12 @@ def _weigh_branch_end(
         direct = dy[entry + 2 * end] * v[i] + dy[entry + 2 * end + 1] * v[j]
     current = y_i * v[i] + y_j * v[j]
     by_current, by_own_voltage = v[bus].conjugate(), current.conjugate()
-    if not loss:
+    if kind != LOSSES:
         # A current of zero has no direction, and is far from its limit.
         size, vm = np.sqrt(current.real**2 + current.imag**2) + 1e-30, np.hypot(v[bus].real, v[bus].imag)
         of_power, per_rating = layout.branches[k, LIMITS_POWER], layout.per_rating[k, end]
+        if kind != _LOADING:
+            of_power, per_rating = 0, 1.0
         by_current = current.conjugate() * (per_rating / size * (vm if of_power else 1.0))
         by_own_voltage = v[bus].conjugate() * (per_rating * size / vm * of_power)
     _weigh(by_voltage, bus, lane, by_own_voltage)
@@ -169,17 +174,22 @@ def _find_gradient(
         clear(chunk.generation, 0, n)
         for lane in range(len(rows)):
             q, ends = quantities[first + lane], range(0)
+            meter = q - n - 2 * m
+            kind, place = (meters[meter, 0], meters[meter, 1]) if meter >= 0 else (_LOADING, q - n)
             if q < n:
                 _weigh(chunk.mismatch, q, lane, v[q].conjugate() * (1 / np.hypot(v[q].real, v[q].imag)))
-            elif q < n + 2 * m:
-                end = 2 * (q - n) if q < n + m else 2 * (q - n - m) + 1
+            elif kind == _LOADING:
+                end = 2 * place if place < m else 2 * (place - m) + 1
                 ends = range(end, end + 1)
-            elif meters[q - n - 2 * m, 0] == LOSSES:
-                ends = range(2 * meters[q - n - 2 * m, 1], 2 * meters[q - n - 2 * m, 2])
+            elif kind >= FROM_CURRENT:
+                end = 2 * place + kind - FROM_CURRENT
+                ends = range(end, end + 1)
+            elif kind == LOSSES:
+                ends = range(2 * place, 2 * meters[meter, 2])
             else:
-                _weigh_meter(layout, chunk, v, meters[q - n - 2 * m, 0], meters[q - n - 2 * m, 1], lane)
+                _weigh_meter(layout, chunk, v, kind, place, lane)
             for end in ends:
-                _weigh_branch_end(layout, chunk, v, dy, end >> 1, end & 1, lane, rows[lane], q >= n + 2 * m)
+                _weigh_branch_end(layout, chunk, v, dy, end >> 1, end & 1, lane, rows[lane], kind)
         if meters_a_bus(layout):
             _through_currents(layout, chunk)
         solve_transposed(layout.pattern, lu, chunk.mismatch, chunk.step)
