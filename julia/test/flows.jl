@@ -30,6 +30,11 @@ end
     @test out[2, :] ≈ [exact_vm(0.4, 2LINE), exact_vm(0.4, 2LINE / 3)]
 end
 
+@testset "a series capacitor that cancels a reactance leaves a plain link" begin
+    engine = series_engine([0, 2, 1, 3], [2, 1, 3, 0], [2LINE, 0.1im, -0.1im, 2LINE]; feeding = [3])
+    @test flows(engine, fill(0.5, 1, 1))[4] ≈ exact_vm(0.5)
+end
+
 @testset "the meters on one line follow the closed form" begin
     meters, p = [BUS_P BUS_Q ANGLE LOSSES TO_CURRENT; 0 0 0 0 0; 0 0 0 1 0], [0.5, -0.7, 0.9]
     out = flows(two_buses(; meters), collect(p'))

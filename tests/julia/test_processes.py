@@ -157,3 +157,16 @@ def test_standard_output_holds_the_json_alone(tmp_path):
     done = run("-m", "gridstep", "solve", tmp_path / "grid.json", *options)
     assert json.loads(done.stdout)["status"] == "solved"
     assert "Julia is starting" in done.stderr
+
+
+@starts_julia
+def test_a_new_process_finds_the_relaxed_opf_precompiled(tmp_path):
+    script = """
+        import gridstep
+        from grids import feeder, wind
+        print(gridstep.solve(feeder(), wind(feeder()), "deflation", "julia", check=False).status)
+    """
+    run_script(script)  # precompiles, if that is still to do
+    assert run_script(script, PYTHON_JULIACALL_TRACE_COMPILE=str(tmp_path / "trace")).stdout == "solved\n"
+    compiled = (tmp_path / "trace").read_text().splitlines()
+    assert sum("JuMP" in line or "MathOptInterface" in line for line in compiled) < 40

@@ -3,6 +3,8 @@
 const NEWTON_STEPS = 30
 const UNDAMPED_STEPS = 5
 const NEWTON_TOLERANCE_PU = 1e-8  # on the last step, which leaves an error of about its square
+const STEPS_BEFORE_NOISE = 10
+const NOISE_PU = 1e-6  # rounding errors in the current of a very short line keep the steps above about this
 const CHORD_STEPS = 25
 const CHORD_TOLERANCE_PU = 1e-10
 const CHORD_RATE = 0.6  # a chord step must shrink at least this much, or Newton is quicker
@@ -48,7 +50,8 @@ function newton!(flow::Flow{Float64}, lu::Vector{Block}, grid::Grid, start::Vect
         @inbounds for bus in eachindex(v)
             v[bus] = polar_step(v[bus], steps[bus] * -damping)
         end
-        largest < NEWTON_TOLERANCE_PU * damping^4 && return true
+        is_noise = stalls && iteration > STEPS_BEFORE_NOISE && largest < NOISE_PU
+        (is_noise || largest < NEWTON_TOLERANCE_PU * damping^4) && return true
     end
     return false
 end

@@ -76,6 +76,25 @@ function eliminate!(neighbours::Vector{Vector{Int}})
     return pattern
 end
 
+const WEAKEST_PIVOT = 1e-8
+
+"""
+Nudge a pivot that is next to singular, as where a series capacitor cancels a reactance. The factors are then
+those of a matrix that differs by `WEAKEST_PIVOT`, which Newton's steps make up for.
+"""
+@inline function strengthened(pivot::Block, beside::Block)
+    (; a, b, c, d) = pivot
+    top, bottom, determinant = abs(a) + abs(b), abs(c) + abs(d), abs(a * d - b * c)
+    upper, lower = top + abs(beside.a) + abs(beside.b), bottom + abs(beside.c) + abs(beside.d)
+    determinant > WEAKEST_PIVOT * upper * lower && return pivot
+    if top < WEAKEST_PIVOT * upper && bottom < WEAKEST_PIVOT * lower
+        return Block(a + 3WEAKEST_PIVOT * upper, b, c, d + 3WEAKEST_PIVOT * lower)
+    end
+    determinant < WEAKEST_PIVOT * upper * bottom || return pivot
+    nudge = 3WEAKEST_PIVOT * upper / bottom  # of the row of a PV bus's power
+    return Block(a + nudge * d, b - nudge * c, c, d)
+end
+
 """
 In place. The diagonal ends up inverted and the rest negated, ready for `solve!`. Only the blocks
 themselves are pivoted, which suits the heavy diagonal of an admittance matrix.
@@ -83,6 +102,9 @@ themselves are pivoted, which suits the heavy diagonal of an admittance matrix.
 function factorise!(blocks::Vector{Block}, pattern::Pattern)
     update = 0
     @inbounds for bus in pattern.order
+        if !isempty(pattern.edges[bus])
+            blocks[bus] = strengthened(blocks[bus], blocks[row_slot(pattern, first(pattern.edges[bus]))])
+        end
         pivot = blocks[bus] = inv(blocks[bus])
         for edge in pattern.edges[bus]
             factor = blocks[column_slot(pattern, edge)] = -(blocks[column_slot(pattern, edge)] * pivot)
