@@ -109,7 +109,9 @@ def test_ctrl_c_then_kill_9_then_dead_workers_end_with_the_same_results(files, w
         until(lambda workers=workers: all(map(has_ended, workers)))
         if sent == signal.SIGINT:
             assert (process.returncode, output) == (130, "")
-            assert errors == f"gridstep: interrupted. Run the same command again to resume in {tmp_path}.\n"
+            *progress, last = errors.splitlines()
+            assert last == f"gridstep: interrupted. Run the same command again to resume in {tmp_path}."
+            assert all(line.startswith("gridstep: ") for line in progress)
 
     before = stored(tmp_path)
     with running(*command) as process:
