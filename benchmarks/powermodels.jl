@@ -27,6 +27,9 @@ function with_juniper(file::String, gap::Float64, seconds::Float64)
 end
 
 function with_clarabel(file::String)
-    clarabel = optimizer_with_attributes(Clarabel.Optimizer, "verbose" => false)
+    # With the default regularisation of 1e-8 it stalls just short of some optima.
+    clarabel = optimizer_with_attributes(
+        Clarabel.Optimizer, "verbose" => false, "static_regularization_constant" => 1e-6,
+    )
     return solve_file(file, SparseSDPWRMPowerModel, clarabel, build_relaxed_opf)
 end
