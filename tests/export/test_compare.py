@@ -41,7 +41,7 @@ def test_the_command_prints_json_and_nothing_else(tmp_path):
     rows = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)["formulations"]
     assert [row["formulation"] for row in rows] == ["ACP", "ACR", "SOC", "QC", "LPAC", "DC"]
     assert rows[0]["survives"]
-    assert "bus 4 has vm_pu" in rows[-1]["reason"]  # DC sees no voltages
+    assert rows[-1]["reason"].startswith("bus 4 at 1.0699 pu")  # DC sees no voltages
 
 
 @in_julia
