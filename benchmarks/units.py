@@ -101,6 +101,8 @@ def _lower_bound() -> str:
 
 def run() -> str:
     _load_kernels()
+    for step in STEPS:
+        step.load()  # the first load fills the cache, and takes more memory than any solve
     whole = [in_child(_SECONDS, whole_solve, step) or [f"`{step.grid}`", "", "no answer"] for step in STEPS]
     headers = ["grid, time step", "buses, units", "result", "over the released answer", "gap", "time"]
     sizes = ["result", "gap", "time", "in `runpp` calls", "peak memory"]

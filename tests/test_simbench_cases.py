@@ -35,6 +35,16 @@ def test_auto_searches_on_where_refine_has_left_doubts(time_step, stepwise, most
     assert result.curtailed_mw <= most_mw
 
 
+@pytest.mark.parametrize(("time_step", "most_mw"), [(32357, 298.999), (34006, 312.644), (3761, 328.28)])
+def test_steps_far_from_the_relaxed_optimum_are_found(time_step, most_mw):
+    """Branch and bound finds every node infeasible, and 3761 needs two farms to move at once."""
+    net, controls = case(URBAN, time_step)
+    result = gridstep.solve(net, controls)
+    assert result.status == "solved"
+    assert within_limits(applied(net, result))
+    assert result.curtailed_mw <= most_mw
+
+
 def test_the_relaxation_matches_runopp():
     net, controls = case(URBAN, 33091)
     assert gridstep.solve(net, controls, "deflation").relaxed_cost == pytest.approx(129.194, abs=1e-3)

@@ -133,8 +133,28 @@ def auto(problem: Problem, relaxed: Dispatch, rounded: Dispatch) -> Dispatch:
     return _trim(problem, best)
 
 
+def _jump(problem: Problem, best: Dispatch, at_once: int) -> Dispatch:
+    """Move one variable to any other level, or else up to `at_once`, for as long as that is an improvement.
+
+    A voltage can be lowest at either end of a unit's range, and a linear model sees only the nearer one.
+    """
+    budget, together = problem.flow_budget, 1
+    while together <= at_once and not problem.out_of_time():
+        trials = problem.variables.jumps(best.setting, together, budget)
+        if best.feasible and problem.objective.movement_only:
+            trials = trials[problem.objective.of_variables(trials) < problem.cutoff(best)]
+        budget, reached = budget - len(trials), problem.best_of(trials) if len(trials) else best
+        best, together = (reached, 1) if problem.improves(reached, best) else (best, together + 1)
+    return best
+
+
 def least_violating(problem: Problem, relaxed: Dispatch, best: Dispatch) -> Dispatch:
     """The steps that come nearest to clearing a grid for which none were found that do."""
     if everything := _try_all(problem, relaxed):
         return problem.best(best, everything)
-    return _trim(problem, refine(problem, relaxed, best, elastic=True).best)
+    best = refine(problem, relaxed, best, elastic=True).best
+    if (jumped := _jump(problem, best, 2 if relaxed.feasible else 1)) is not best:
+        best = problem.best(jumped, settle(problem, jumped))
+        if best.feasible:  # far from the relaxed optimum, so the linear model must be taken here
+            best = _jump(problem, refine(problem, relaxed, best, start=best).best, 2)
+    return _trim(problem, best)

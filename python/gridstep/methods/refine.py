@@ -113,13 +113,20 @@ class _Stages:
 
 
 def refine(
-    problem: Problem, relaxed: Dispatch, best: Dispatch, *, highs: bool = False, elastic: bool = False
+    problem: Problem,
+    relaxed: Dispatch,
+    best: Dispatch,
+    *,
+    highs: bool = False,
+    elastic: bool = False,
+    start: Dispatch | None = None,
 ) -> Refined:
     """Improve on `best`. With `elastic`, settings that break limits compete too, at a price.
 
-    With `highs`, each list is headed by the optimum that HiGHS finds.
+    With `highs`, each list is headed by the optimum that HiGHS finds. The first linear model is that at
+    `start`, by default the relaxed optimum.
     """
-    point = problem.linearisation(relaxed)
+    point = problem.linearisation(start or relaxed)
     if point is None or not problem.variables.candidates.undecided.any():
         return Refined(best, conclusive=point is not None)
     work = Refinement(problem, point, best, elastic=elastic)

@@ -1,8 +1,10 @@
 """The variables of a problem, and the candidates that a method still allows them."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations
 from typing import Self
 
 import numpy as np
@@ -168,6 +170,17 @@ class Variables:
         sides, moved = np.nonzero(np.isfinite([below, above]))
         settings = np.tile(setting, (len(moved), 1))
         settings[np.arange(len(moved)), moved] = np.array([below, above])[sides, moved]
+        return settings
+
+    def jumps(self, setting: Floats, together: int, most: int) -> Floats:
+        """The settings with that many variables on other levels; empty if they could exceed `most`."""
+        levels = self.candidates.levels
+        variable, slot = np.nonzero(np.abs(levels - setting[:, None]) > 1e-9)
+        few = math.comb(len(variable), together) <= most
+        moves = np.array([*combinations(range(len(variable) * few), together)], int).reshape(-1, together)
+        moves = moves[(np.diff(variable[moves]) > 0).all(axis=1)]
+        settings = np.tile(setting, (len(moves), 1))
+        np.put_along_axis(settings, variable[moves], levels[variable, slot][moves], axis=1)
         return settings
 
     def steps_back(self, setting: Floats, continuous_share: float = 0.0) -> tuple[Ints, Floats]:
