@@ -50,6 +50,7 @@ def test_the_summary_tells_the_whole_story_and_keeps_names_as_text(gridstep, net
     assert not table["name"][2].startswith("=")
 
 
+@pytest.mark.long
 def test_json_is_all_that_a_new_process_prints(gridstep, net):
     command = [sys.executable, "-m", "gridstep", "solve", "grid.json", "--json", "--method", "refine"]
     done = subprocess.run(command, capture_output=True, text=True, timeout=600, check=True)
@@ -65,6 +66,7 @@ def test_a_grid_that_cannot_be_cleared_exits_with_1_and_says_what_would_help(gri
     assert all(part in out for part in ("Still violated", "bus 4", "would help most", "reach is the cause"))
 
 
+@pytest.mark.long
 def test_the_written_table_is_a_controls_table_and_is_not_overwritten(gridstep):
     assert gridstep("controls grid.json --out table.xlsx")[0] == 0
     from_table = json.loads(gridstep("solve grid.json --controls table.xlsx --json")[1])
@@ -81,6 +83,7 @@ def test_outages_are_listed_with_the_power_they_cut_off(gridstep):
     assert all(part in out for part in ("1 of 1 secure", "0.400 MW", "4.000 MW"))
 
 
+@pytest.mark.long
 def test_the_playbook_for_a_table_of_outages(gridstep, tmp_path):
     net = feeder((8.0, 6.0), max_vm_pu=1.1, max_i_ka=0.3)
     for _ in range(2):

@@ -156,6 +156,7 @@ def test_a_unit_on_a_voltage_curve_follows_it_in_every_stage():
 
 
 @pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.long
 def test_a_dispatch_counts_on_curative_units(engine):
     net = ring()
     pp.create_poly_cost(net, 0, "ext_grid", 50.0)
@@ -233,6 +234,7 @@ def test_the_lower_bound_says_what_it_leaves_out():
     assert any("cannot state curative moves" in note for note in result.notes)
 
 
+@pytest.mark.long
 def test_a_series_gives_the_verdict_and_cost_of_single_solves(tmp_path):
     net = ring(max_i_ka=0.22)
     controls, outages = wind(net).assign(**YES), [("line", 0), {"both": [("line", 2), ("sgen", 1)]}]

@@ -13,6 +13,7 @@ from random_nets import judge
 
 
 @pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.long
 def test_no_verdict_is_false(engine):
     found = {(seed, i): each for seed in range(12) for i, each in enumerate(judge(seed, engine, states=3))}
     assert {case: objection for case, (_, objection) in found.items() if objection} == {}

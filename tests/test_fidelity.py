@@ -131,6 +131,7 @@ PUBLISHED = {
         *slow("case1354pegase", "case2869pegase", "case9241pegase", "GBreducednetwork", "iceland"),
     ],
 )
+@pytest.mark.long
 def test_pandapowers_networks(name, engine):
     assert_faithful(PUBLISHED.get(name, getattr(networks, name, None))(), engine, reach=0.02)
 

@@ -110,6 +110,7 @@ def test_without_any_other_limit_voltage_collapse_ends_it():
     assert not within_limits(net)
 
 
+@pytest.mark.long
 def test_a_plant_that_may_lose_energy_may_be_larger():
     net, shape, fed = roomy(), np.array([0.2, 1.0, 0.0, 0.7, 0.9]), [1.0, 0.5, 1.0, 3.0, 2.0]
     rooms = []
@@ -162,6 +163,7 @@ def test_copies_side_by_side_give_what_each_gives_alone():
     np.testing.assert_allclose(measure_all(net, variants, watchlist), expected, atol=1e-6)
 
 
+@pytest.mark.long
 def test_the_command_and_its_report(tmp_path, capsys):
     net = roomy()
     net.bus.loc[4, "name"] = "<b>end</b>"

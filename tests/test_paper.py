@@ -50,6 +50,7 @@ def test_a_failed_run_counts_as_the_dearest_answer_or_its_own():
     assert board.ratios("auto", "two-step").isna().all()
 
 
+@pytest.mark.long
 def test_command(tmp_path, capsys):
     with pytest.raises(SystemExit, match="0"):
         main(["paper", "--time-steps", "27662", "--counts", "12", "--out", str(tmp_path)])

@@ -106,6 +106,7 @@ def test_a_slack_that_shares_keeps_its_exchange_limit(slack, relaxation):
     assert f"min_p_mw is not kept: gen 0 at {after.res_gen.p_mw[0]:.5g} MW (limit 0)." in result.notes
 
 
+@pytest.mark.long
 def test_the_argument_overrules_the_net_and_leaves_it_alone():
     plain, enforcing = two_gens(), two_gens(enforce_q_lims=True)
     costs = [gridstep.solve(net, wind(net, None)).cost for net in (plain, enforcing)]
@@ -120,6 +121,7 @@ def test_the_argument_overrules_the_net_and_leaves_it_alone():
         gridstep.solve(plain, table(), enforce_q_lims="yes")
 
 
+@pytest.mark.long
 def test_a_series_follows_both_options(tmp_path):
     net = two_gens(distributed_slack=True)
     profiles = pd.DataFrame({"sgen.2.p_mw": [0.0, 12.0, 30.0], "sgen.1.p_mw": [0.0, 9.0, 9.0]})

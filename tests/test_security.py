@@ -68,6 +68,7 @@ def test_a_continuous_unit_stops_at_the_limit_of_the_worst_outage(relaxation):
     assert result.setpoints.because_of[0] == "line 0 max_loading_percent without line 2"
 
 
+@pytest.mark.long
 def test_all_branches_include_transformers_and_impedances_but_no_dead_ones():
     net = ring(max_i_ka=0.6)
     net.trafo["sn_mva"] = 9.0
@@ -102,6 +103,7 @@ def test_the_intact_grid_keeps_its_own_limits():
 
 
 @pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.long
 def test_one_tap_position_and_shunt_step_serve_all_outages(engine):
     net = ring(max_vm_pu=1.033, max_i_ka=0.6)
     net.trafo[["tap_min", "tap_max"]] = 0, 1

@@ -116,6 +116,7 @@ def test_a_series_sums_what_the_rule_costs_and_the_reports_say_it(tmp_path):
         assert "more than the optimum" in (tmp_path / "page.html").read_text()
 
 
+@pytest.mark.long
 def test_the_command(tmp_path, capsys):
     net = uneven()
     pp.to_json(net, tmp_path / "grid.json")

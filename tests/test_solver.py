@@ -90,6 +90,7 @@ def test_apply_to_a_net_that_lacks_a_device_writes_nothing():
 
 
 @pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.long
 def test_a_kept_solver_follows_injections_and_positions(net, engine):
     solver = gridstep.Solver(net, controls(), engine)
     for element, column, value in [
@@ -145,6 +146,7 @@ def in_place(net):
         (lambda net: pp.set_user_pf_options(net, trafo_model="pi"), "user_pf_options.trafo_model"),
     ],
 )
+@pytest.mark.long
 def test_a_kept_solver_notices_any_other_change(net, change, named):
     solver = gridstep.Solver(net, controls())
     change(net)

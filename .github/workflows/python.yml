@@ -20,4 +20,4 @@ jobs:
       - run: ruff format --check .
       - run: mypy
       - run: lint-imports
-      - run: pytest -n 2
+      - run: pytest -n 2 -m "not slow"

@@ -220,6 +220,7 @@ def test_a_net_without_costs_or_with_an_impossible_voltage_is_refused():
         gridstep.minimize_cost(net)
 
 
+@pytest.mark.long
 def test_the_command(tmp_path, capsys):
     grid, out = tmp_path / "market.json", tmp_path / "dispatch.csv"
     pp.to_json(market(), grid)

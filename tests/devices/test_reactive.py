@@ -74,6 +74,7 @@ def controlled(net, column):
 
 @pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize("column", CURVES)
+@pytest.mark.long
 def test_a_curve_gives_the_controllers_reactive_power_and_the_cheapest_steps(column, engine):
     net = feeder((11.0, 10.0), max_i_ka=0.8, max_vm_pu=1.045)
     result = gridstep.solve(net, wind(net).assign(**{column: CURVES[column][0]}), engine=engine)

@@ -140,6 +140,7 @@ def test_an_empty_position_is_neutral():
     check(net, "trafo", [0], reference=two_farms())
 
 
+@pytest.mark.long
 def test_a_dead_transformer_stays_put():
     net = doubled(two_farms())
     net.trafo.loc[1, ["in_service", "tap_pos"]] = False, -1

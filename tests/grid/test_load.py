@@ -35,6 +35,7 @@ def builds(original, tmp_path, monkeypatch):
     return codes
 
 
+@pytest.mark.long
 def test_time_steps_are_simbench_s(original, builds):
     expected = simbench.get_absolute_values(original, profiles_instead_of_study_cases=True)
     for source, step in [
@@ -94,6 +95,7 @@ def test_writers_do_not_disturb_readers(original):
     assert os.listdir(cache_file(CODE).parent) == [cache_file(CODE).name]
 
 
+@pytest.mark.long
 def test_a_cache_hit_does_not_import_simbench():
     load_grid(CODE)
     script = f"import sys, gridstep; gridstep.load_grid({CODE!r}, 5); sys.exit('simbench' in sys.modules)"

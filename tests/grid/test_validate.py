@@ -26,6 +26,7 @@ def places(net):
 @pytest.mark.parametrize(
     "name", ["example_multivoltage", "create_cigre_network_hv", "case300", "case145", "case11_iwamoto"]
 )
+@pytest.mark.long
 def test_sound_nets_pass(name):
     assert validate_grid(getattr(pandapower.networks, name)()) == []
 

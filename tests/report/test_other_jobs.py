@@ -29,6 +29,7 @@ def on_the_terminal(result, capsys):
     return capsys.readouterr().out
 
 
+@pytest.mark.long
 def test_balanced_redispatch(show, capsys):
     result, net = solved("balanced_in_steps")
     page, after = show(result, net=net), applied(net, result)
@@ -106,6 +107,7 @@ def series_of(net, controls, folder, **options):
     )
 
 
+@pytest.mark.long
 def test_a_series_against_an_exchange_limit(show, tmp_path):
     net = exporting()
     page = show(series_of(net, wind(net, None), tmp_path / "day"))

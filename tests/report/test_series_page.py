@@ -37,6 +37,7 @@ def quarter(tmp_path_factory):
     return run(tmp_path_factory.mktemp("quarter"), times, weather, chunk_steps=360)
 
 
+@pytest.mark.long
 def test_figures_are_the_results(show, quarter):
     page = show(quarter, retrofit=True)
     assert page.figures["Curtailed"] == pytest.approx(quarter.curtailed_mwh, abs=0.05)
@@ -72,6 +73,7 @@ def test_figures_are_the_results(show, quarter):
     assert not page.overflows(360)
 
 
+@pytest.mark.long
 def test_a_slow_retrofit_list_waits_to_be_asked_for(show, quarter, monkeypatch):
     monkeypatch.setattr("gridstep.series.retrofit._QUICK_SECONDS", 0.0)
     page = show(quarter)
@@ -122,6 +124,7 @@ def test_unfinished_and_empty_folders(show, quarter, tmp_path):
     assert show(gridstep.open_series(folder)).text("h1") == "No time step has been calculated yet."
 
 
+@pytest.mark.long
 def test_a_day_with_taps_and_hostile_names(show, rename, tmp_path):
     net = feeder()
     text = rename(net)
@@ -186,6 +189,7 @@ def test_a_year_of_noise_makes_a_small_heat_map():
     assert sum(len(shape.path) for shape in shapes) < 200_000
 
 
+@pytest.mark.long
 def test_command_line(page, quarter, tmp_path, capsys):
     for folder, status in ((tmp_path, 2), (quarter.folder, 0)):
         with pytest.raises(SystemExit) as end:

@@ -8,6 +8,7 @@ from switch_grids import open_ring, rows, two_busbars
 
 
 @pytest.mark.parametrize("is_applied", [False, True])
+@pytest.mark.long
 def test_the_page_lists_and_draws_the_operations(show, rename, is_applied):
     net = open_ring()
     net.switch["name"] = [f"{rename(net)} {index}" for index in net.switch.index]

@@ -61,6 +61,7 @@ def test_windows_commit_each_step_once():
 
 
 @pytest.mark.parametrize("chunks_written", [1, slow(2)])
+@pytest.mark.long
 def test_a_killed_plan_resumes_and_ends_the_same(rolled, tmp_path, monkeypatch, chunks_written):
     write, count = Store.write, itertools.count()
 
@@ -171,6 +172,7 @@ def test_the_report_draws_the_plan(rolled, tmp_path):
     assert f"Solving each step alone would cost {rolled.steps['alone_cost'].sum():.2f}" in page
 
 
+@pytest.mark.long
 def test_each_step_alone_is_the_series_without_a_horizon(tmp_path):
     rows = {"near": STEPS, "far": STEPS, "tap": {"price": 2.0}}
     alone = solve(tmp_path / "alone", controls=controls(**rows), horizon=None, chunk_steps=96, check="none")
@@ -219,6 +221,7 @@ def ring():
 
 
 @pytest.mark.parametrize("far", [STEPS | {"price_per_command": 1.0}, slow({"ramp_mw_per_h": 3.0})])
+@pytest.mark.long
 def test_a_plan_survives_outages(tmp_path, far):
     """Without the line that closes the ring, it is the radial grid whose optimum is known."""
     case, outages = {"near": STEPS | {"price_per_command": 1.0}, "far": far}, [("line", 2)]
@@ -248,6 +251,7 @@ def test_planned_outages_and_scaling(tmp_path, horizon):
 
 
 @pytest.mark.parametrize("horizon", [None, slow(3)])
+@pytest.mark.long
 def test_balance_and_losses(tmp_path, horizon):
     net = grid()
     pp.create_sgen(net, 0, 0.0)

@@ -52,6 +52,7 @@ def test_the_cost_is_the_least(tmp_path, name, seed):
 
 
 @pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.long
 def test_runpp_confirms_every_step(tmp_path, engine):
     found = plan(tmp_path, weather(6), CASES["all"], check="all", engine=engine)
     assert found.cost == pytest.approx(least_cost(weather(6), **CASES["all"]), abs=1e-3)

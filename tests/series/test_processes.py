@@ -174,6 +174,7 @@ def test_a_real_cluster_gives_the_same_results_and_its_loss_is_survived(files, w
     assert_same_results(solve(files, tmp_path / "two", workers=1), whole)
 
 
+@pytest.mark.long
 def test_a_scheduler_that_does_not_answer_is_named(files, tmp_path, monkeypatch):
     monkeypatch.setattr("gridstep.series.cluster._CONNECT_S", 0.2)
     with socket.socket() as deaf:
@@ -218,6 +219,7 @@ def exit_status(words):
     return caught.value.code
 
 
+@pytest.mark.long
 def test_json_and_set_points_for_a_half_open_range(files, whole, tmp_path, capsys):
     out = tmp_path / "out"
     assert (
@@ -232,6 +234,7 @@ def test_json_and_set_points_for_a_half_open_range(files, whole, tmp_path, capsy
     assert (out / "report.html").exists()
 
 
+@pytest.mark.long
 def test_a_report_that_fails_loses_nothing(files, tmp_path, capsys):
     words = arguments(files, tmp_path, "--time-steps", ":1")
     assert exit_status([*words, "--no-report"]) == 0

@@ -56,6 +56,7 @@ def test_transmission_switching_gets_past_the_greedy_answer(engine):
     assert result.unswitched_cost == pytest.approx(138_415.56, rel=1e-5)
 
 
+@pytest.mark.long
 def test_transmission_switching_equals_the_best_dispatch_of_each_topology():
     net = load_case("case5_pjm")
     costs = []
