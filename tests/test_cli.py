@@ -34,6 +34,7 @@ def gridstep(net, tmp_path, monkeypatch, capfd):
     return run
 
 
+@pytest.mark.long
 def test_the_summary_tells_the_whole_story_and_keeps_names_as_text(gridstep, net):
     code, out, err = gridstep("solve grid.json --out set.csv")
     assert (code, err) == (0, "")

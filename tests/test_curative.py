@@ -45,6 +45,7 @@ def test_nothing_is_curtailed_for_an_overload_that_a_line_can_stand(engine):
     assert result.to_dict()["playbook"][0]["outage"] == "line 0"
 
 
+@pytest.mark.long
 def test_the_temporary_limit_calls_for_a_preventive_part():
     net = ring(max_i_ka=0.22)
     result = solve(net, wind(net).assign(**YES), temporary=140)
@@ -56,6 +57,7 @@ def test_the_temporary_limit_calls_for_a_preventive_part():
 
 
 @pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.long
 def test_a_preventive_unit_gives_what_the_curative_one_cannot(engine):
     net = ring((10.0, 3.0), max_i_ka=0.22)
     result = solve(net, wind(net).assign(curative=["no", "yes"]), engine=engine)
@@ -97,6 +99,7 @@ def test_taps_and_shunts_move_after_the_outage(engine):
     assert assert_optimal(net, result, devices, [0, 1], ENDS, prices=prices).curative_moves > 1
 
 
+@pytest.mark.long
 def test_among_equal_costs_the_curative_moves_are_the_least():
     """A tap position costs nothing, and beforehand it spares the farms their curative moves."""
     net = ring(max_vm_pu=1.044, max_i_ka=0.6)

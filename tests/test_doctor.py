@@ -33,6 +33,7 @@ def test_a_missing_julia_is_no_fault(doctor):
     assert versions.julia_versions() == {}
 
 
+@pytest.mark.long
 def test_a_wrong_power_flow_is_found(doctor, monkeypatch):
     flows = EmbeddedEngine.power_flows
     monkeypatch.setattr(EmbeddedEngine, "power_flows", lambda *arguments: flows(*arguments) + 1e-6)

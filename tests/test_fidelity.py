@@ -149,6 +149,7 @@ TAPS_3W = ["three_windings", "tap_at_star_point", "trafo3w_tap_table"]
 
 
 @on_both_engines
+@pytest.mark.long
 def test_every_tap_position_and_shunt_step(engine):
     net = with_quirks("open_bus_switch", *TAPS, *TAPS_3W, "shunts", "shunt_table")
     controls = every_device(net).query("element in ('trafo', 'trafo3w', 'shunt')")

@@ -105,6 +105,7 @@ def test_scaling_counts_once(scaling):
     assert after.sgen.scaling.equals(net.sgen.scaling)
 
 
+@pytest.mark.long
 def test_dead_and_isolated_elements_and_sparse_indices_change_nothing(plain_mw):
     net = two_farms()
     for quirk in ("dead_elements", "island_without_slack", "open_bus_switch", "switch_to_dead_bus"):
@@ -118,6 +119,7 @@ def test_dead_and_isolated_elements_and_sparse_indices_change_nothing(plain_mw):
     assert applied(net, result).sgen.iloc[2:].equals(net.sgen.iloc[2:])
 
 
+@pytest.mark.long
 def test_the_base_power_changes_nothing():
     curtailed_mw = []
     for sn_mva in (1.0, 100.0):
@@ -180,6 +182,7 @@ def test_a_negative_price_is_refused():
         gridstep.solve(net, wind(net).assign(price=[1, -1]))
 
 
+@pytest.mark.long
 def test_a_tap_without_a_type_is_a_ratio_changer():
     net = two_farms(tap_changer_type=None)
     result = gridstep.solve(net, table(wind(net), ("trafo", 0)))
@@ -197,6 +200,7 @@ def test_a_missing_tap_neutral_is_named():
         gridstep.solve(net, table(("trafo", 0)))
 
 
+@pytest.mark.long
 def test_a_negative_tap_step_gives_the_mirrored_position():
     positions = []
     for step_percent in (0.6, -0.6):
@@ -374,6 +378,7 @@ def test_a_tap_range_written_high_to_low_has_the_same_positions():
     assert_optimal(net, gridstep.solve(net, table(wind(net), ("trafo", 0))), devices)
 
 
+@pytest.mark.long
 def test_solve_without_a_table_or_wind_controls_the_static_generators(tmp_path):
     net = radial(3, km=11)
     pp.create_sgen(net, 2, 7, type="PV")

@@ -61,6 +61,7 @@ def test_a_plant_that_absorbs_reactive_power_may_be_larger():
     assert found == pytest.approx(by_bisection(roomy(), 4, tan_phi=-np.tan(np.arccos(0.95))), abs=BISECTED)
 
 
+@pytest.mark.long
 def test_an_outage_ends_it_sooner():
     net = roomy()
     add_line(net, 1, 4, max_i_ka=0.3)

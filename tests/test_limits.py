@@ -208,6 +208,7 @@ def test_a_switch_limits_the_apparent_power_on_request():
     assert mva == pytest.approx(0.3 * 20 * np.sqrt(3), rel=1e-4)
 
 
+@pytest.mark.long
 def test_switches_exchanges_and_angles_hold_after_an_outage_and_in_a_series(tmp_path):
     net = roomy()
     spare = add_line(net, 1, 2, max_i_ka=2.0)

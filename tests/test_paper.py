@@ -29,6 +29,7 @@ def test_only_congested_time_steps_are_drawn_or_accepted(net):
         cases.check([0, 1, 9], [4])
 
 
+@pytest.mark.long
 def test_exact_finds_what_brute_force_does(net):
     board = Scoreboard(run_study(Cases(net), [3], [3], check=True).runs)
     assert board.cleared_mw.loc[(3, 3), "exact"] == pytest.approx(brute_force(load_grid(net, 3)).cost)

@@ -64,6 +64,7 @@ def test_a_gen_that_trips_takes_its_limits_and_its_share_along():
 
 
 @pytest.mark.parametrize("name", ["case39", pytest.param("case118", marks=pytest.mark.slow)])
+@pytest.mark.long
 def test_many_gens_reach_their_limits_in_the_order_of_runpp(name):
     net = getattr(networks, name)()
     net.gen[["min_q_mvar", "max_q_mvar"]] *= 0.6
@@ -77,6 +78,7 @@ def test_many_gens_reach_their_limits_in_the_order_of_runpp(name):
 
 @pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize(("outages", "relaxation"), [([], "ipopt"), ([("line", 2)], "auto")])
+@pytest.mark.long
 def test_the_curtailment_is_what_bisection_needs(outages, relaxation, engine):
     net = two_gens(**BOTH)
     net.sgen.loc[[0, 1], "p_mw"] = 4.0
@@ -149,6 +151,7 @@ def with_curve(net, element, index):
     return net
 
 
+@pytest.mark.long
 def test_capability_curves_and_the_limits_of_sgens_act_as_in_runpp():
     net = with_curve(with_curve(two_gens(enforce_q_lims=True), "gen", 0), "sgen", 2)
     net.sgen.loc[2, "q_mvar"], net.sgen.loc[1, "max_q_mvar"] = 3.0, 0.1

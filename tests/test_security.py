@@ -35,6 +35,7 @@ def ring(max_vm_pu=1.1, max_i_ka=0.3):
 
 
 @pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.long
 def test_all_lines(engine):
     net = ring()
     assert gridstep.solve(net, wind(net)).status == "uncongested"
@@ -55,6 +56,7 @@ def test_every_method_is_secure(method):
 
 
 @pytest.mark.parametrize("relaxation", ["auto", "ipopt"])
+@pytest.mark.long
 def test_a_continuous_unit_stops_at_the_limit_of_the_worst_outage(relaxation):
     net = ring()
     result = gridstep.solve(net, table(("sgen", 0)), contingencies=[("line", 2)], relaxation=relaxation)
@@ -83,6 +85,7 @@ def test_all_branches_include_transformers_and_impedances_but_no_dead_ones():
 
 
 @pytest.mark.parametrize("column", ["max_loading_percent_nminus1", "max_loading_nminus1_percent"])
+@pytest.mark.long
 def test_limits_of_their_own_after_an_outage(column):
     net = ring()
     by_option = gridstep.solve(
@@ -115,6 +118,7 @@ def test_one_tap_position_and_shunt_step_serve_all_outages(engine):
     assert assert_optimal(net, result, [*all_steps(net), *positions], LINES).moves
 
 
+@pytest.mark.long
 def test_a_controlled_transformer_may_be_the_outage():
     net = feeder((14.0,), max_vm_pu=1.035, tap_min=0)
     taps = {"tap_side": "hv", "tap_neutral": 0, "tap_min": 0, "tap_max": 2, "tap_step_percent": 0.9}

@@ -73,6 +73,7 @@ def test_last_in_takes_steps_from_the_last_row_upwards():
     np.testing.assert_allclose(result.setpoints.p_mw, first_that_clears(net, path).sgen.p_mw[order])
 
 
+@pytest.mark.long
 def test_a_tap_makes_room_before_the_rule_applies():
     net = uneven()
     net.trafo["tap_step_percent"] = 0.3
@@ -104,6 +105,7 @@ def test_bad_input_is_named():
         gridstep.solve(net, table(wind(net), ("load", 0)), sharing="pro-rata")
 
 
+@pytest.mark.long
 def test_a_series_sums_what_the_rule_costs_and_the_reports_say_it(tmp_path):
     net = uneven()
     profiles = pd.DataFrame({"sgen 0": [7.0, 0.0], "sgen 1": [5.5, 0.0]})

@@ -55,6 +55,7 @@ def was_rebuilt(result):
 
 
 @pytest.mark.parametrize("has_results", [False, True])
+@pytest.mark.long
 def test_the_users_net_and_table_are_never_changed(net, has_results):
     if has_results:
         run_power_flow(net)
@@ -155,6 +156,7 @@ def test_a_kept_solver_notices_any_other_change(net, change, named):
     assert_current(result, net)
 
 
+@pytest.mark.long
 def test_results_geodata_and_applied_set_points_are_no_change(net):
     solver = gridstep.Solver(net, controls())
     solver.solve().apply(net)

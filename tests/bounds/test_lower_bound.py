@@ -89,6 +89,7 @@ def test_the_bound_meets_brute_force_from_below(seed):
 
 
 @pytest.mark.parametrize("overloaded", [False, True])
+@pytest.mark.long
 def test_the_bound_holds_for_the_last_setting_within_the_tolerances(overloaded):
     net = feeder((16.0,), max_vm_pu=1.15 if overloaded else 1.05, max_i_ka=0.3 if overloaded else 0.8)
     bound, _ = prove(case(net, wind(net, None)), 16.0, 0.0, np.inf)
@@ -184,6 +185,7 @@ def test_the_option_must_be_a_boolean():
         gridstep.solve(net, wind(net), lower_bound=12.5)
 
 
+@pytest.mark.long
 def test_the_command_line_prints_it_on_request(tmp_path):
     pp.to_json(feeder(FEED_IN_MW), path := str(tmp_path / "grid.json"))
     arguments = ["solve", path, "--wind", "--steps", "0/30/60/100", "--json"]

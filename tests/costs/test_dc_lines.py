@@ -52,6 +52,7 @@ def test_a_gen_at_a_terminal_shares_its_voltage_and_its_reactive_limits(tmp_path
     assert "dcline" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.long
 def test_the_flows_that_matpower_expects():
     """But for the second line's: MATPOWER has capability curves of the gens too, which are not read."""
     with pytest.warns(UserWarning, match="capability|DC|dc"):

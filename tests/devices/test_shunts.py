@@ -40,6 +40,7 @@ def test_a_capacitor_is_switched_on_against_undervoltage():
     assert check(net) > [0]
 
 
+@pytest.mark.long
 def test_two_at_one_bus_beside_a_fixed_one_and_a_dead_one():
     net = feeder((17.0,), max_vm_pu=1.04)
     pp.create_shunt(net, 2, 1.4, step=0, max_step=2)

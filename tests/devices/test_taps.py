@@ -123,6 +123,7 @@ def test_a_group_keeps_the_distance_between_its_members():
     assert result.setpoints.position[2:].tolist() == [1, 2]
 
 
+@pytest.mark.long
 def test_transformers_that_share_a_tap_table_move_as_a_group_or_are_refused():
     net = doubled(two_farms())
     add_tap_table(net, "trafo", [0, 1])

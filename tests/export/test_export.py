@@ -97,6 +97,7 @@ def test_the_cost_problem_keeps_its_published_optimum(tmp_path):
     assert cost == pytest.approx(published("case14_ieee__sad", "AC ("), rel=1e-4)
 
 
+@pytest.mark.long
 def test_a_consumers_cost_survives_its_change_of_sign(tmp_path):
     net = feeder(feed_in_mw=(1.0,))
     limits = {"min_p_mw": 0.0, "max_p_mw": 5.0, "min_q_mvar": 0.1, "max_q_mvar": 0.2}
@@ -120,6 +121,7 @@ def test_what_powermodels_cannot_hold_is_refused_under_the_users_names():
         CurtailmentCase(net, pd.DataFrame({"element": ["trafo"], "index": [0]}))
 
 
+@pytest.mark.long
 def test_the_command(tmp_path, capsys):
     grid, out = tmp_path / "grid.json", tmp_path / "case.json"
     pp.to_json(feeder(), grid)

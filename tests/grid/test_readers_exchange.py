@@ -205,6 +205,7 @@ def read_zip(tmp_path, members):
 
 
 @pytest.mark.parametrize("version", ["16", "100"])
+@pytest.mark.long
 def test_cgmes(tmp_path, version):
     network, members = cgmes_files(version)
     if version == "16":  # an archive of archives, as operators send them

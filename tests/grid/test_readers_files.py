@@ -51,6 +51,7 @@ def test_json(tmp_path, net, encoding):
     assert loaded.controller.object[0].data_source.df.a.tolist() == [1, 2]
 
 
+@pytest.mark.long
 def test_json_of_pandapower_1_is_converted_from_kilowatts(tmp_path):
     tables = {
         "bus": {"name": "a", "vn_kv": 20.0, "type": "b", "zone": None, "in_service": True},

@@ -80,6 +80,7 @@ def most_that_fits(net, index):
     return low * p_mw
 
 
+@pytest.mark.long
 def test_a_continuous_unit_takes_up_what_the_steps_leave(monkeypatch):
     net = feeder((8.0, 6.5))
     totals = []

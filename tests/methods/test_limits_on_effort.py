@@ -82,6 +82,7 @@ def test_a_relaxation_that_is_cut_short_does_not_blame_the_grid(monkeypatch):
     assert (result.relaxed_cost, result.relaxation_feasible) == (None, None)
 
 
+@pytest.mark.long
 def test_with_outages_the_grid_is_secured_before_the_cost_is_lowered(monkeypatch):
     net = feeder([1.5] * 8, 1.1, 0.25)
     add_line(net, 1, 9, km=10.0, max_i_ka=0.25)

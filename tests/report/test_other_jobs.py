@@ -44,6 +44,7 @@ def test_balanced_redispatch(show, capsys):
     assert f"raised: {rises.sum():.3f} MW (balanced)" in on_the_terminal(result, capsys)
 
 
+@pytest.mark.long
 def test_a_grid_that_is_optimised_for_losses_is_not_called_congested(show, capsys):
     result, net = solved("volt_var")
     page, before, after = show(result, net=net), losses_of(net), losses_of(applied(net, result))
@@ -53,6 +54,7 @@ def test_a_grid_that_is_optimised_for_losses_is_not_called_congested(show, capsy
     assert f"Losses: {before:.4f} -> {after:.4f} MW" in on_the_terminal(result, capsys)
 
 
+@pytest.mark.long
 def test_a_dispatch_shows_its_controls_and_outages(show, capsys):
     job = JOBS["costs_with_steps_and_outages"](0)
     controls = pd.concat([job.controls, pd.DataFrame({"element": ["trafo"], "index": [0]})])
@@ -78,6 +80,7 @@ def exporting():
     return net
 
 
+@pytest.mark.long
 def test_limits_on_power_and_angle(show, capsys):
     net = exporting()
     result = gridstep.solve(net, wind(net, None))
@@ -115,6 +118,7 @@ def test_a_series_against_an_exchange_limit(show, tmp_path):
     assert [(row["What"], row["Limit"]) for row in page.rows("#binding")] == [("Active power", -9)]
 
 
+@pytest.mark.long
 def test_a_series_with_raising_and_losses(show, tmp_path):
     job = JOBS["balanced_in_steps"](0)
     series = series_of(job.net, job.controls, tmp_path / "day", balanced=True, loss_price=0.5)
@@ -126,6 +130,7 @@ def test_a_series_with_raising_and_losses(show, tmp_path):
     assert page.figures["Cost"] == pytest.approx(sum(step.cost for step in steps) / 2, abs=0.05)
 
 
+@pytest.mark.long
 def test_a_switch_is_loaded_like_a_branch(show):
     net = feeder(max_vm_pu=1.1)
     pp.create_switch(net, 1, 0, "l", in_ka=0.3, name="breaker")

@@ -84,6 +84,7 @@ def test_a_slow_retrofit_list_waits_to_be_asked_for(show, quarter, monkeypatch):
     assert show(quarter).count("#retrofit") == 1
 
 
+@pytest.mark.long
 def test_prices_count_even_where_cost_and_power_agree(show, tmp_path):
     """The dear farm is never curtailed."""
     controls = wind(feeder()).assign(price=[1000.0, 1.0, 1.0])
@@ -94,6 +95,7 @@ def test_prices_count_even_where_cost_and_power_agree(show, tmp_path):
     assert show(series).figures["Cost"] == pytest.approx(series.curtailed_mwh, abs=0.01)
 
 
+@pytest.mark.long
 def test_heat_map_colours_the_right_cells(show, quarter):
     page = show(quarter, retrofit_sample=0)
     assert page.count("#retrofit") == 0

@@ -40,6 +40,7 @@ def test_figures_are_the_results(show, solved):
     assert costs == pytest.approx([result.two_step_cost, result.cost, result.relaxed_cost], abs=0.05)
 
 
+@pytest.mark.long
 def test_pictures_show_what_runpp_finds(show, solved):
     result, net = solved
     page = show(result, net=net)
@@ -73,6 +74,7 @@ def test_uncongested(show):
     assert page.count(".map") == 1
 
 
+@pytest.mark.long
 def test_infeasible_names_what_remains_and_what_would_help(show):
     net = feeder((9.0, 7.0, 6.0), max_i_ka=0.3)
     result = gridstep.solve(net, wind(net).iloc[:1])
@@ -93,6 +95,7 @@ def test_failed_claims_nothing(show, solved):
     assert "all limits hold" not in page.text("body")
 
 
+@pytest.mark.long
 def test_diverged_start(show):
     net = feeder((900.0, 5.0, 4.0))
     page = show(gridstep.solve(net, wind(net)), net=net)
@@ -100,6 +103,7 @@ def test_diverged_start(show):
     assert page.count("#profile .plot") == page.count("#profile .blank") == 1
 
 
+@pytest.mark.long
 def test_taps_and_prices(show):
     net = feeder()
     controls = pd.concat([wind(net), pd.DataFrame({"element": ["trafo"], "index": [0]})]).assign(
@@ -114,6 +118,7 @@ def test_taps_and_prices(show):
     assert page.count("#grid .map .moved") == 1
 
 
+@pytest.mark.long
 def test_shed_load_is_called_demand(show):
     net = feeder((0.0,), max_i_ka=0.1)
     net.load["p_mw"] = 5.0
@@ -121,6 +126,7 @@ def test_shed_load_is_called_demand(show):
     assert f"curtailing {result.curtailed_mw:.2f} MW of demand" in show(result, net=net).text("h1")
 
 
+@pytest.mark.long
 def test_a_dispatch_by_cost_is_not_called_curtailment(show):
     net = feeder()
     net.sgen = net.sgen.assign(controllable=True, min_p_mw=0.0, max_p_mw=8.0, min_q_mvar=0.0, max_q_mvar=0.0)
@@ -141,6 +147,7 @@ def n_minus_one(prepare=lambda net: None):
     return gridstep.solve(net, wind(net), contingencies="lines"), net, prepared
 
 
+@pytest.mark.long
 def test_the_playbook(show):
     net = feeder((8.0, 6.0), max_vm_pu=1.1, max_i_ka=0.22)
     add_line(net, 1, 3, km=5.0, max_i_ka=0.22)
@@ -159,6 +166,7 @@ def test_the_playbook(show):
     assert shown["cable"]["Moved, MW"] == pytest.approx(result.outages.curative_mw[1], abs=0.005)
 
 
+@pytest.mark.long
 def test_outages(show):
     result, net, _ = n_minus_one()
     page = show(result, net=net)
@@ -227,6 +235,7 @@ def test_bad_input_leaves_no_file(solved, tmp_path):
     assert list(tmp_path.iterdir()) == []
 
 
+@pytest.mark.long
 def test_command_line(page, solved, tmp_path, capsys):
     pp.to_json(feeder(), str(tmp_path / "grid.json"))
     for name, status in (("report.pdf", 2), ("report.html", 0)):

@@ -25,6 +25,7 @@ def test_the_page_lists_and_draws_the_operations(show, rename, is_applied):
     assert {"Opens", "Closes"} <= set(page.texts(".legend li"))
 
 
+@pytest.mark.long
 def test_a_coupler_is_drawn(show):
     net = two_busbars()
     page = show(gridstep.solve(net, rows("switch", [0])), net=net)

@@ -184,6 +184,7 @@ def test_each_step_alone_is_the_series_without_a_horizon(tmp_path):
     assert steps["alone_cost"].sum() == pytest.approx(alone.cost + 0.5 * changes.iloc[1])
 
 
+@pytest.mark.long
 def test_a_step_that_cannot_be_cleared_does_not_drain_the_storage_for_the_others(tmp_path):
     """The storage has room for 1.8 MWh. The last two steps need 0.5 MWh each, and the first gets the rest."""
     room_mw = most_export_mw(0.0, 0)
@@ -233,6 +234,7 @@ def test_a_plan_survives_outages(tmp_path, far):
 
 
 @pytest.mark.parametrize("horizon", [None, slow(4)])
+@pytest.mark.long
 def test_planned_outages_and_scaling(tmp_path, horizon):
     profiles = pd.DataFrame({"sgen 0": 0.0, "sgen 1": 7.0, "line 2 in_service": [True, False, False, False]})
     profiles["farm 1 scaling"], profiles["sgen 1 in_service"] = [1.0, 1.0, 0.25, 1.0], [1, 1, 1, 0]

@@ -244,6 +244,7 @@ def test_a_report_that_fails_loses_nothing(files, tmp_path, capsys):
     assert gridstep.open_series(tmp_path).complete
 
 
+@pytest.mark.long
 def test_exit_status_for_an_uncleared_step_and_for_bad_input(files, tmp_path, capsys):
     (heavy := tmp_path / "heavy.csv").write_text("load 0\n0.4\n45\n")
     assert exit_status(arguments(files, tmp_path / "out", "--profiles", heavy, "--no-report")) == 1

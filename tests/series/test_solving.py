@@ -51,6 +51,7 @@ def test_every_step_is_the_brute_force_optimum(day):
     assert day.steps["time"].tolist() == windy(8).index.tolist()
 
 
+@pytest.mark.long
 def test_the_folder_alone_gives_back_any_step(day):
     series = gridstep.open_series(day.folder)
     for step in range(8):
@@ -106,6 +107,7 @@ def test_a_carried_shunt_can_congest_a_step_that_was_screened_as_clear(tmp_path)
     assert second.position_before == first.position > second.position
 
 
+@pytest.mark.long
 def test_outages_are_screened_and_secured(tmp_path):
     net = feeder()
     add_line(net, 1, 4, km=6.0)

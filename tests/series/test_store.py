@@ -90,6 +90,7 @@ def test_a_second_run_at_once_is_refused(whole, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("files_written", [0, 6, 8])
+@pytest.mark.long
 def test_a_full_disk_resumes(whole, tmp_path, monkeypatch, files_written):
     write, count = inputs.pq.write_table, iter(range(100))
 

@@ -78,6 +78,7 @@ def test_a_radial_grid_closes_before_it_opens(exchanged):
         assert not unsupplied(net)
 
 
+@pytest.mark.long
 def test_a_clear_grid_is_switched_only_to_make_it_radial():
     net = open_ring(feed_in_mw=(1.0, 1.0))
     net.switch["closed"] = True
@@ -223,6 +224,7 @@ def test_jobs_that_keep_the_topology_refuse_by_name(tmp_path, capsys):
     ("grid", "flags", "expected"),
     [(open_ring, ["--radial"], ["close", "open"]), (mesh, ["--max-switchings", "1"], ["open"])],
 )
+@pytest.mark.long
 def test_the_command_line_selects_switches_or_else_lines(grid, flags, expected, tmp_path, capsys):
     pp.to_json(grid(), tmp_path / "grid.json")
     with pytest.raises(SystemExit, match="0"):
