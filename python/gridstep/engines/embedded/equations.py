@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gridstep.compiled import compiled_part
-from gridstep.engines.embedded.lanes import LANES, add_product, clear
+from gridstep.engines.embedded.lanes import LANES, add_product, clear, clear_row, set_sum
 from gridstep.engines.embedded.layout import (
     COLUMN,
     CONTROL,
@@ -141,9 +141,7 @@ def find_injections(layout: Layout, chunk: Chunk, width: int) -> None:
     laws, shares, plain = layout.laws, layout.zip_shares, layout.plain
     for i in range(len(v)):
         if plain[i]:
-            clear(power, i, i + 1)
-            add_product(power, i, feed_in, i, (1.0, 0.0, 0.0, 1.0))
-            add_product(power, i, generation, i, (1.0, 0.0, 0.0, 1.0))
+            set_sum(power, i, feed_in, i, generation, i)
         else:
             for lane in range(width - 1, -1, -1):  # lane 0 comes last, and so leaves its slope
                 vm = np.sqrt(v[i, 0, lane] ** 2 + v[i, 1, lane] ** 2)
@@ -229,7 +227,7 @@ def find_quantities(layout: Layout, chunk: Chunk, width: int, out: Floats, first
     for k in range(m):
         variable = branches[k, FIRST_VARIABLE]
         for end in range(2):
-            clear(ends, end, end + 1)
+            clear_row(ends, end)
             for side in range(2):
                 j, y = branches[k, side], admittance[k, 2 * end + side]
                 add_product(ends, end, v, j, (y.real, -y.imag, y.imag, y.real))

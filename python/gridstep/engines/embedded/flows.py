@@ -132,6 +132,18 @@ def _iterate(
                 out[first + lane, 0] = np.nan
 
 
+@compiled_in_place
+def _keep_as_start(v: Floats, starts: Complexes) -> bool:
+    """Let `starts[0]` be lane 0 if that is near `starts[1]`, and say so. Else let it be `starts[1]`."""
+    near = True
+    for i in range(len(v)):
+        vm = np.sqrt(v[i, 0, 0] ** 2 + v[i, 1, 0] ** 2)
+        near &= abs(vm - np.sqrt(starts[1, i].real ** 2 + starts[1, i].imag ** 2)) < _SOUND_START_PU
+    for i in range(len(v)):
+        starts[0, i] = complex(v[i, 0, 0], v[i, 1, 0]) if near else starts[1, i]
+    return near
+
+
 def _newton(
     layout: Layout,
     chunk: Chunk,
@@ -150,13 +162,8 @@ def _newton(
     for attempt in range(2):
         progress = np.empty((4, LANES))
         _iterate(layout, chunk, points, settings, (row, row + 1), starts[attempt], lu, True, progress, out)
-        if progress[_SOLVED, 0]:
-            if np.abs(out[row, : len(chunk.v)] - np.abs(starts[1])).max() < _SOUND_START_PU:
-                starts[0].real, starts[0].imag = chunk.v[:, :, 0].T
-                return True
-            starts[0] = starts[1]
-            if attempt:
-                return True
+        if progress[_SOLVED, 0] and (_keep_as_start(chunk.v, starts) or attempt):
+            return True
     out[row] = np.nan
     return False
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gridstep.compiled import compiled_part
-from gridstep.engines.embedded.lanes import add_product, clear
+from gridstep.engines.embedded.lanes import add_product, clear, clear_row
 from gridstep.model.arrays import Floats, Ints
 
 _WEAKEST_PIVOT = 1e-8
@@ -120,7 +120,7 @@ def solve(pattern: Pattern, lu: Floats, right: Floats, out: Floats) -> None:
         for edge in range(first_edge[k], first_edge[k + 1]):
             s = n + 2 * edge
             add_product(right, i, out, column[s], (-lu[s, 0], -lu[s, 1], -lu[s, 2], -lu[s, 3]))
-        clear(out, i, i + 1)
+        clear_row(out, i)
         add_product(out, i, right, i, (lu[i, 0], lu[i, 1], lu[i, 2], lu[i, 3]))
 
 

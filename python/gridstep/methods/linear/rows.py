@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gridstep.compiled import compiled_in_place
 from gridstep.methods.linear.simplex import new_lp, optimum, solve_each
 from gridstep.methods.monitoring import Tangent
 from gridstep.model.arrays import Floats, Ints
 
 _NO_EFFECT = 1e-9
-_SIDES = np.array([1.0, -1.0])
 
 
 class Frame(NamedTuple):
@@ -53,17 +53,58 @@ class Rows(NamedTuple):
         return past
 
 
+@compiled_in_place
+def _fill_rows(frame: Frame, point: Tangent, lower: Floats, upper: Floats, rows: Rows) -> int:
+    """Those of the upper limits come first. Returns how many there are."""
+    gradient, setting, count = point.gradient, point.setting, 0
+    for side in range(2):
+        sign = 1.0 - 2 * side
+        for row in range(len(gradient)):
+            quantity = point.rows[row]
+            room = frame.limits[side, quantity] - point.quantities[quantity]
+            if sign * room == np.inf:
+                continue
+            to_centre = swing = to_rest = square = 0.0
+            for k in range(len(setting)):
+                slope = gradient[row, k]
+                to_centre += slope * ((lower[k] + upper[k]) / 2 - setting[k])
+                swing += abs(slope) * (upper[k] - lower[k]) / 2
+                to_rest += slope * (frame.rest[k] - setting[k])
+                square += (slope * frame.span[k]) ** 2
+            if sign * (room - to_centre) < swing and swing > _NO_EFFECT:
+                scale = sign / np.sqrt(square)
+                for k in range(len(setting)):
+                    rows.a[count, k] = gradient[row, k] * frame.span[k] * scale
+                rows.b[count] = (room - to_rest) * scale
+                rows.length[count] = frame.excess_weight[quantity] * np.sqrt(square)
+                rows.quantity[count], rows.per_quantity[count] = quantity, scale
+                rows.limit[count] = frame.limits[side, quantity]
+                count += 1
+    return count
+
+
 def find_rows(frame: Frame, point: Tangent, lower: Floats, upper: Floats) -> Rows:
-    gradient, values, limits = point.gradient, point.quantities[point.rows], frame.limits[:, point.rows]
-    centre = values + gradient @ ((lower + upper) / 2 - point.setting)
-    swing = np.abs(gradient) @ (upper - lower) / 2
-    side, row = np.nonzero((_SIDES[:, None] * (limits - centre) < swing) & (swing > _NO_EFFECT))
-    a, limit, quantity = gradient[row] * frame.span, limits[side, row], point.rows[row]
-    norm = np.sqrt(np.einsum("ij,ij->i", a, a))
-    scale = _SIDES[side] / norm
-    a *= scale[:, None]
-    b = (limit - values[row]) * scale + a @ frame.scaled(point.setting)
-    return Rows(a, b, frame.excess_weight[quantity] * norm, quantity, scale, limit)
+    most = 2 * len(point.rows)
+    a, quantity = np.empty((most, len(lower))), np.empty(most, np.int64)
+    rows = Rows(a, np.empty(most), np.empty(most), quantity, np.empty(most), np.empty(most))
+    count = _fill_rows(frame, point, lower, upper, rows)
+    return Rows._make([part[:count] for part in rows])
+
+
+@compiled_in_place
+def _gains(frame: Frame, rows: Rows, was: Floats, z: Floats) -> tuple[float, float]:
+    """By how much a move from `was` to `z` lowers the objective and the summed excess."""
+    saving = relief = 0.0
+    for k in range(len(z)):
+        saving += was[k] * (frame.rise[k] if was[k] > 0 else frame.fall[k])
+        saving -= z[k] * (frame.rise[k] if z[k] > 0 else frame.fall[k])
+    for r in range(len(rows.b)):
+        before = after = -rows.b[r]
+        for k in range(len(z)):
+            before += rows.a[r, k] * was[k]
+            after += rows.a[r, k] * z[k]
+        relief += rows.length[r] * ((before if before > 0 else 0.0) - (after if after > 0 else 0.0))
+    return saving, relief
 
 
 def best_step(
@@ -71,14 +112,11 @@ def best_step(
 ) -> tuple[Floats, float, float]:
     """The LP's optimum in a box, and by how much it lowers the objective and the summed excess.
 
-    All are NaN if the LP stalls.
+    The optimum and the saving are NaN if the LP stalls.
     """
     rows, box = find_rows(frame, point, lower, upper), (frame.scaled(lower), frame.scaled(upper))
     z = optimum(new_lp(rows.a, rows.b, penalty * rows.length, frame.fall, frame.rise, *box))
-    both = np.array([frame.scaled(point.setting), z])
-    objectives = np.maximum(both * frame.fall, both * frame.rise).sum(axis=1)
-    excesses = np.maximum(both @ rows.a.T - rows.b, 0.0) @ rows.length
-    return frame.settings(z, lower, upper), objectives[0] - objectives[1], excesses[0] - excesses[1]
+    return frame.settings(z, lower, upper), *_gains(frame, rows, frame.scaled(point.setting), z)
 
 
 def corrected(
