@@ -18,7 +18,7 @@ _log = logging.getLogger(__name__)
 _NODE_LIMIT = 300
 _GAP = 1e-4
 _ROUNDS_OF_LIMITS = 8
-_SLACK_ROWS = 30
+_SLACK_ROWS = 12
 _COST_SCALE = 1e3
 """Lifts the weights that break ties above HiGHS's tolerances."""
 _STATUS = highspy.HighsModelStatus
