@@ -9,15 +9,15 @@ import numpy as np
 
 from benchmarks.common import markdown, urban, wind
 from benchmarks.misocp import Baseline, solve_cone_program
-from gridstep.bounds.devices import Snapshot
-from gridstep.bounds.lifting import lift
-from gridstep.bounds.program import Program
-from gridstep.bounds.prove import DEFAULT_SECONDS, prove
-from gridstep.bounds.search import Search
-from gridstep.bounds.tightening import Tightener
 from gridstep.grid.state import read_state
-from gridstep.methods.options import Options
-from gridstep.solver import build_optimiser
+from gridstep.jobs.solver import build_optimiser
+from gridstep.optimise.bounds.devices import Snapshot
+from gridstep.optimise.bounds.lifting import lift
+from gridstep.optimise.bounds.program import Program
+from gridstep.optimise.bounds.prove import DEFAULT_SECONDS, prove
+from gridstep.optimise.bounds.search import Search
+from gridstep.optimise.bounds.tightening import Tightener
+from gridstep.optimise.options import Options
 
 TIME_STEPS = (33091, 9566, 10125, 27662, 1464)
 _GAP = Options().gap

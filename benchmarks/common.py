@@ -12,10 +12,10 @@ import pandapower as pp
 import pandas as pd
 
 import gridstep
-from gridstep.controls.template import select_controls
+from gridstep.grid.controls.template import select_controls
 from gridstep.grid.profiles import profiles_of
 from gridstep.grid.state import read_state
-from gridstep.solver import build_optimiser
+from gridstep.jobs.solver import build_optimiser
 
 URBAN = "1-HV-urban--1-no_sw"
 MEMORY_CAP_BYTES = 16 * 2**30

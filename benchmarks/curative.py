@@ -7,7 +7,7 @@ import pandas as pd
 
 import gridstep
 from benchmarks.common import duration, markdown, urban, wind
-from gridstep.controls.template import select_controls
+from gridstep.grid.controls.template import select_controls
 
 _CASES = ((33091, False, 1), (10125, True, 1), (19928, False, 2))
 """The time step, whether taps move (beforehand only), and every how many farms one is curative."""

@@ -14,7 +14,7 @@ from benchmarks.common import URBAN, congested_steps, duration, geometric_mean, 
 from benchmarks.speed import BATCH, STEPS, batch_run
 from gridstep.choices import ENGINES
 from gridstep.grid.state import read_state
-from gridstep.solver import build_optimiser
+from gridstep.jobs.solver import build_optimiser
 from gridstep_bridge import runtime
 
 _COLD_TIME_STEP = "33091"

@@ -5,7 +5,7 @@ from benchmarks import powermodels
 from benchmarks.common import congested_steps, duration, markdown, urban, wind
 from benchmarks.engines import cpu_timed
 from benchmarks.peers import GAP
-from gridstep.export.curtailment import CurtailmentCase
+from gridstep.jobs.export.curtailment import CurtailmentCase
 
 STEPS = 3
 _SECONDS = 30.0

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gridstep.bounds.enclosure import Enclosure
-from gridstep.bounds.relations import Slabs, stacked
-from gridstep.bounds.system import System
-from gridstep.model.arrays import Floats
+from gridstep.core.arrays import Floats
+from gridstep.optimise.bounds.enclosure import Enclosure
+from gridstep.optimise.bounds.relations import Slabs, stacked
+from gridstep.optimise.bounds.system import System
 
 _ROOM = 1e-6
 """Around tightened ranges, which can be narrower than SCIP's tolerances."""

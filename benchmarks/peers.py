@@ -12,10 +12,10 @@ import pandapower as pp
 from pandapower.toolbox import create_continuous_elements_index
 
 from benchmarks.common import median_seconds, timed, urban, wind
+from gridstep.core.arrays import Floats
+from gridstep.core.network import SLACK, Network, OperatingPoint
 from gridstep.grid.state import read_state
-from gridstep.model.arrays import Floats
-from gridstep.model.network import SLACK, Network, OperatingPoint
-from gridstep.solver import build_optimiser
+from gridstep.jobs.solver import build_optimiser
 
 BONMIN_SECONDS = 60
 GAP = 1e-4

@@ -9,7 +9,7 @@ import pandas as pd
 
 import gridstep
 from benchmarks.common import URBAN, in_child, markdown, peak_megabytes, urban
-from gridstep.controls.template import select_controls
+from gridstep.grid.controls.template import select_controls
 
 DAY, FIRST_STEP = 96, 33000
 RUNPP_CALLS = 20

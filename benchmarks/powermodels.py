@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gridstep.engines.julia.extension import load_extension
-from gridstep.model.arrays import Floats
-from gridstep.model.powermodels import Data
+from gridstep.core.arrays import Floats
+from gridstep.core.powermodels import Data
+from gridstep.physics.julia.extension import load_extension
 from gridstep_bridge import runtime
 
 

@@ -16,7 +16,7 @@ from benchmarks.common import (
     urban,
     wind,
 )
-from gridstep.controls.template import select_controls
+from gridstep.grid.controls.template import select_controls
 
 _TIME_STEP = 19928
 _HVMV = "1-HVMV-urban-all-1-no_sw"

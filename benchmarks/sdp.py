@@ -12,14 +12,14 @@ from benchmarks import powermodels
 from benchmarks.common import markdown, urban, wind
 from benchmarks.engines import cpu_timed
 from benchmarks.misocp import solve_cone_program
-from gridstep.bounds.devices import Snapshot
-from gridstep.bounds.lifting import lift
-from gridstep.export.case import Solution
-from gridstep.export.curtailment import CurtailmentCase
+from gridstep.core.powermodels import Data
 from gridstep.grid.internals import Net
 from gridstep.grid.state import read_state
-from gridstep.model.powermodels import Data
-from gridstep.solver import build_optimiser
+from gridstep.jobs.export.case import Solution
+from gridstep.jobs.export.curtailment import CurtailmentCase
+from gridstep.jobs.solver import build_optimiser
+from gridstep.optimise.bounds.devices import Snapshot
+from gridstep.optimise.bounds.lifting import lift
 
 TIME_STEPS = (33091, 9566, 10125)
 STEPWISE_FARMS = 3

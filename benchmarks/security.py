@@ -7,7 +7,7 @@ from pandapower.contingency import run_contingency
 
 import gridstep
 from benchmarks.common import duration, markdown, runpp_seconds, timed, urban, wind
-from gridstep.controls.template import select_controls
+from gridstep.grid.controls.template import select_controls
 
 _CASES = ((33091, False), (19928, False), (33091, True), (10125, True))
 

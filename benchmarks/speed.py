@@ -18,9 +18,9 @@ from benchmarks.common import (
     urban,
     wind,
 )
+from gridstep.core.arrays import Floats
 from gridstep.grid.state import read_state
-from gridstep.model.arrays import Floats
-from gridstep.solver import build_optimiser
+from gridstep.jobs.solver import build_optimiser
 
 STEPS = 20
 BATCH = 1024

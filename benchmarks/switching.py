@@ -9,7 +9,7 @@ import pandapower as pp
 
 import gridstep
 from benchmarks.common import duration, markdown
-from gridstep.controls.template import select_controls
+from gridstep.grid.controls.template import select_controls
 
 _GRID, _STEPS = "1-MV-rural--2-sw", "0/30/60/100"
 _TIME_STEPS = (9524, 19047, 19886)

@@ -8,13 +8,13 @@ import numpy as np
 import pandapower as pp
 
 from grids import add_line, feeder, table, wind
-from gridstep.engines.embedded.engine import EmbeddedEngine
+from gridstep.core.network import Network, OperatingPoint, Wiring
+from gridstep.core.objective import Objective
+from gridstep.core.stacking import Scenario, dead_quantities, outage_of, stack, stack_point
+from gridstep.core.variables import Variables
 from gridstep.grid.state import read_state
-from gridstep.model.network import Network, OperatingPoint, Wiring
-from gridstep.model.objective import Objective
-from gridstep.model.stacking import Scenario, dead_quantities, outage_of, stack, stack_point
-from gridstep.model.variables import Variables
-from gridstep.solver import build_optimiser
+from gridstep.jobs.solver import build_optimiser
+from gridstep.physics.embedded.engine import EmbeddedEngine
 from quirks import with_quirks
 
 

@@ -7,10 +7,10 @@ import pytest
 
 import gridstep
 from grids import ENGINES, add_line, all_steps, feeder, run_power_flow, table, wind
-from gridstep.controls.contingencies import read_contingencies
+from gridstep.grid.controls.contingencies import read_contingencies
 from gridstep.grid.state import read_state
-from gridstep.solver import build_optimiser
-from gridstep.solving.check import measure
+from gridstep.jobs.solver import build_optimiser
+from gridstep.verify.check import measure
 from two_stages import assert_both_stages_hold, assert_optimal, flow
 
 DOUBLE = [("line", 2), ("line", 3)]

@@ -8,7 +8,7 @@ import pytest
 
 from gridstep.cli import main
 from gridstep.doctor import checks, versions
-from gridstep.engines.embedded.engine import EmbeddedEngine
+from gridstep.physics.embedded.engine import EmbeddedEngine
 from gridstep_bridge import runtime
 from julia_stack import needs_julia
 
@@ -63,7 +63,7 @@ def test_steps_that_are_not_the_best_are_found(doctor, monkeypatch):
 
 
 def test_a_library_that_does_not_load_is_a_finding(doctor, monkeypatch):
-    monkeypatch.setitem(sys.modules, "gridstep.engines.embedded.nlp", None)
+    monkeypatch.setitem(sys.modules, "gridstep.physics.embedded.nlp", None)
     status, outcomes = doctor()
     assert (status, outcomes[:2]) == (1, ["ok", "broken"])
 

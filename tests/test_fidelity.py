@@ -10,9 +10,9 @@ from pandapower.control import ConstControl, ContinuousTapControl
 
 import gridstep
 from grids import ENGINES, STEPS, feeder, run_power_flow, table, wind
-from gridstep.controls.parts import write_changes
+from gridstep.grid.controls.parts import write_changes
 from gridstep.grid.state import read_state
-from gridstep.solver import build_optimiser
+from gridstep.jobs.solver import build_optimiser
 from quirks import QUIRKS, random_grid, with_quirks
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")

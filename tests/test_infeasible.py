@@ -21,9 +21,9 @@ from grids import (
     wind,
     within_limits,
 )
-from gridstep.engines.embedded.engine import EmbeddedEngine
-from gridstep.engines.protocol import Optimum
-from gridstep.methods import relaxation
+from gridstep.optimise import relaxation
+from gridstep.physics.embedded.engine import EmbeddedEngine
+from gridstep.physics.protocol import Optimum
 
 
 def violation(net):

@@ -12,8 +12,8 @@ from pandapower.network_structure import get_structure_dict
 
 import gridstep
 from grids import ENGINES, add_line, applied, feeder, run_power_flow, table, wind
-from gridstep.export.curtailment import CurtailmentCase
-from gridstep.solving import named_limits
+from gridstep.jobs.export.curtailment import CurtailmentCase
+from gridstep.jobs.instant import named_limits
 from quirks import with_quirks
 from random_nets import worst
 from test_regulation import with_curve

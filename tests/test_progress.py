@@ -13,7 +13,7 @@ import gridstep.compiled
 from grids import feeder, wind
 from gridstep import progress
 from gridstep.cli import main
-from gridstep.solving import verdict
+from gridstep.jobs.instant import verdict
 
 
 class Stream:
@@ -97,7 +97,7 @@ def test_a_command_tells_of_reading_its_grid(listen, monkeypatch, tmp_path):
     stderr = listen()
     pp.to_json(feeder(), tmp_path / "grid.json")
     monkeypatch.setattr(
-        "gridstep.grid.load.read_grid", lambda _: stderr.wait_for("Reading the grid") or feeder()
+        "gridstep.io.load.read_grid", lambda _: stderr.wait_for("Reading the grid") or feeder()
     )
     with pytest.raises(SystemExit) as end:
         main(["controls", str(tmp_path / "grid.json")])

@@ -22,7 +22,7 @@ from grids import (
     wind,
     within_limits,
 )
-from gridstep.engines.embedded.engine import EmbeddedEngine
+from gridstep.physics.embedded.engine import EmbeddedEngine
 
 LINES = [("line", 0), ("line", 1), ("line", 2)]
 

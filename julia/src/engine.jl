@@ -1,4 +1,4 @@
-# The operations of gridstep/engines/protocol.py that need no optimiser. Python knows an engine by its handle.
+# The operations of gridstep/physics/protocol.py that need no optimiser. Python knows an engine by its handle.
 
 mutable struct Engine
     grid::Grid

@@ -11,13 +11,13 @@ from gridstep.errors import EngineError, InputError
 from gridstep.notebook import show_with
 
 if TYPE_CHECKING:
-    from gridstep.grid.load import load_grid
-    from gridstep.hosting.capacity import hosting_capacity
+    from gridstep.io.load import load_grid
+    from gridstep.jobs.hosting.capacity import hosting_capacity
+    from gridstep.jobs.series.result import SeriesResult, open_series
+    from gridstep.jobs.series.run import solve_series
+    from gridstep.jobs.solver import Solver, minimize_cost, solve
     from gridstep.report import write_report
     from gridstep.result import Result
-    from gridstep.series.result import SeriesResult, open_series
-    from gridstep.series.run import solve_series
-    from gridstep.solver import Solver, minimize_cost, solve
 
 __all__ = [
     "EngineError",
@@ -36,14 +36,14 @@ __all__ = [
 
 _HOMES = {
     "Result": "gridstep.result",
-    "SeriesResult": "gridstep.series.result",
-    "Solver": "gridstep.solver",
-    "hosting_capacity": "gridstep.hosting.capacity",
-    "load_grid": "gridstep.grid.load",
-    "minimize_cost": "gridstep.solver",
-    "open_series": "gridstep.series.result",
-    "solve": "gridstep.solver",
-    "solve_series": "gridstep.series.run",
+    "SeriesResult": "gridstep.jobs.series.result",
+    "Solver": "gridstep.jobs.solver",
+    "hosting_capacity": "gridstep.jobs.hosting.capacity",
+    "load_grid": "gridstep.io.load",
+    "minimize_cost": "gridstep.jobs.solver",
+    "open_series": "gridstep.jobs.series.result",
+    "solve": "gridstep.jobs.solver",
+    "solve_series": "gridstep.jobs.series.run",
     "write_report": "gridstep.report",
 }
 

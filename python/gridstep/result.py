@@ -8,8 +8,8 @@ from typing import Any, Literal
 
 import pandas as pd
 
-from gridstep.controls.contingencies import Contingency, find_contingency
-from gridstep.controls.parts import Change, write_changes
+from gridstep.grid.controls.contingencies import Contingency, find_contingency
+from gridstep.grid.controls.parts import Change, write_changes
 from gridstep.notebook import ShownInNotebooks
 
 Status = Literal["uncongested", "solved", "infeasible", "failed"]

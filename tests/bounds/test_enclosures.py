@@ -9,15 +9,15 @@ from scipy.optimize import linprog
 from scipy.sparse import coo_array
 
 from grids import STEPS, table
-from gridstep.bounds.box import Box
-from gridstep.bounds.devices import Snapshot
-from gridstep.bounds.lifting import lift
-from gridstep.bounds.program import Program
-from gridstep.bounds.relations import Angles, Cones, Curve, Products, Switched
-from gridstep.bounds.tightening import Tightener
+from gridstep.core.curves import q_of_u
 from gridstep.grid.state import read_state
-from gridstep.model.curves import q_of_u
-from gridstep.solver import build_optimiser
+from gridstep.jobs.solver import build_optimiser
+from gridstep.optimise.bounds.box import Box
+from gridstep.optimise.bounds.devices import Snapshot
+from gridstep.optimise.bounds.lifting import lift
+from gridstep.optimise.bounds.program import Program
+from gridstep.optimise.bounds.relations import Angles, Cones, Curve, Products, Switched
+from gridstep.optimise.bounds.tightening import Tightener
 from quirks import QUIRKS, random_grid, with_quirks
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")

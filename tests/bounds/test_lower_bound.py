@@ -24,15 +24,15 @@ from grids import (
     table,
     wind,
 )
-from gridstep.bounds import prove as proving
-from gridstep.bounds.devices import Snapshot
-from gridstep.bounds.lifting import Refused, lift
-from gridstep.bounds.prove import prove
-from gridstep.bounds.tightening import Tightener
 from gridstep.cli import app
 from gridstep.grid.state import read_state
-from gridstep.methods.options import Options
-from gridstep.solver import build_optimiser
+from gridstep.jobs.solver import build_optimiser
+from gridstep.optimise.bounds import prove as proving
+from gridstep.optimise.bounds.devices import Snapshot
+from gridstep.optimise.bounds.lifting import Refused, lift
+from gridstep.optimise.bounds.prove import prove
+from gridstep.optimise.bounds.tightening import Tightener
+from gridstep.optimise.options import Options
 
 FEED_IN_MW = (9.0, 6.0, 3.0)
 
@@ -202,7 +202,7 @@ def test_an_ordinary_solve_does_not_import_it(tmp_path):
     script = (
         "import sys, gridstep, pandas as pd\n"
         "gridstep.solve(gridstep.load_grid(sys.argv[1]), pd.DataFrame({'element': ['sgen'], 'index': [2]}))\n"
-        "sys.exit('gridstep.bounds' in sys.modules)"
+        "sys.exit('gridstep.optimise.bounds' in sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script, path], check=True)
 

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 from controls.device_grid import device_grid
-from gridstep.controls.rows import ControlRow
-from gridstep.controls.table import read_controls
 from gridstep.errors import InputError
+from gridstep.grid.controls.rows import ControlRow
+from gridstep.grid.controls.table import read_controls
 
 FARM = {"element": "sgen", "index": 7}
 STEPS = (0, 30, 60, 100)

@@ -3,10 +3,10 @@ import pandapower as pp
 import pytest
 
 from controls.device_grid import device_grid
-from gridstep.controls.table import read_controls
-from gridstep.controls.template import controls_template, select_controls
 from gridstep.errors import InputError
-from gridstep.tables import write_table
+from gridstep.grid.controls.table import read_controls
+from gridstep.grid.controls.template import controls_template, select_controls
+from gridstep.io.tables import write_table
 
 STEPS = (0, 30, 60, 100)
 

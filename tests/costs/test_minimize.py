@@ -11,7 +11,7 @@ from scipy.optimize import minimize_scalar
 import gridstep
 from grids import add_line, applied, empty_net, run_power_flow, within_limits
 from gridstep.cli import main
-from gridstep.solving.gridmodel import GridModel
+from gridstep.jobs.instant.gridmodel import GridModel
 
 
 def market(max_i_ka=0.6, scaling=1.0, sn_mva=1.0):

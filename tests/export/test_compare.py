@@ -11,8 +11,8 @@ import pytest
 import gridstep
 from grids import feeder, wind
 from gridstep.cli import main
-from gridstep.export.costs import CostCase
-from gridstep.export.curtailment import CurtailmentCase
+from gridstep.jobs.export.costs import CostCase
+from gridstep.jobs.export.curtailment import CurtailmentCase
 from gridstep.studies.compare import compare
 from gridstep_bridge import runtime
 from julia_stack import needs_julia

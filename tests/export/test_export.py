@@ -10,9 +10,9 @@ import pytest
 import gridstep
 from grids import add_line, feeder, run_power_flow, wind
 from gridstep.cli import main
-from gridstep.export.case import Solution
-from gridstep.export.costs import CostCase
-from gridstep.export.curtailment import CurtailmentCase
+from gridstep.jobs.export.case import Solution
+from gridstep.jobs.export.costs import CostCase
+from gridstep.jobs.export.curtailment import CurtailmentCase
 from pglib import load_case, published
 
 

@@ -9,7 +9,7 @@ import gridstep
 from formulation.jobs import JOBS, losses_mw
 from grids import ENGINES, applied
 from gridstep.cli import main
-from gridstep.methods import auto
+from gridstep.optimise import auto
 
 _EVERYDAY = {"raising_in_steps", "volt_var", "costs_with_taps"}
 NAMES = [pytest.param(name, marks=[] if name in _EVERYDAY else pytest.mark.slow) for name in JOBS]

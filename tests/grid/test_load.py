@@ -13,8 +13,8 @@ import pytest
 import simbench
 
 from gridstep import InputError, load_grid
-from gridstep.grid.cache import cache_file, read_cached, write_cached
 from gridstep.grid.profiles import profiles_of
+from gridstep.io.cache import cache_file, read_cached, write_cached
 
 CODE = "1-LV-rural1--2-sw"
 

@@ -8,8 +8,8 @@ import pytest
 
 from case_files import CASE, assert_same_ybus, matrix, read, two_ports
 from gridstep import InputError, minimize_cost
-from gridstep.grid.readers import files
 from gridstep.grid.validate import validate_grid
+from gridstep.io.readers import files
 
 SHIFTED = """mpc.baseMVA = 100;
 mpc.bus = [1 3 0 0 0 0 1 1 0 110 1 1.1 .9; 2 1 30 10 0 0 1 1 0 20 1 1.1 .9; 3 2 30 10 0 0 1 1 0 20 1 1.1 .9];

@@ -13,8 +13,8 @@ import pytest
 import gridstep
 from case_files import read
 from gridstep import InputError, load_grid
-from gridstep.grid.readers import archives, files
 from gridstep.grid.validate import validate_grid
+from gridstep.io.readers import archives, files
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::DeprecationWarning", "ignore:the file names no slack|these buses take"

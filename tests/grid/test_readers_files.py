@@ -13,8 +13,8 @@ from pandapower.io_utils import to_dict_of_dfs
 from pandapower.timeseries import DFData
 
 from gridstep import InputError, load_grid
-from gridstep.grid.readers import files
-from gridstep.tables import read_table
+from gridstep.io.readers import files
+from gridstep.io.tables import read_table
 
 
 @pytest.fixture(scope="module")

@@ -8,9 +8,9 @@ import pytest
 
 from case_files import CASE, MATPOWER
 from gridstep import InputError
-from gridstep.grid.readers.case import case_faults
-from gridstep.grid.readers.matlab import evaluate
-from gridstep.grid.readers.matpower import parse_matpower
+from gridstep.io.readers.case import case_faults
+from gridstep.io.readers.matlab import evaluate
+from gridstep.io.readers.matpower import parse_matpower
 
 TABLE = "t = [1 2 3; 4 5 6];\n"
 

@@ -9,15 +9,15 @@ from scipy.sparse import csr_array
 
 import gridstep
 from grids import brute_force, feeder, position_options, step_options, table, wind
-from gridstep.engines.julia.calls import call
-from gridstep.engines.julia.engine import JuliaEngine
-from gridstep.engines.julia.ipopt import IpoptModels
-from gridstep.model.formulation import Couplings
-from gridstep.model.limits import Limits
-from gridstep.model.network import ANGLE, OperatingPoint
-from gridstep.model.objective import CostCurve, Costs, Objective
-from gridstep.model.stacking import outage_of
-from gridstep.model.variables import Candidates
+from gridstep.core.formulation import Couplings
+from gridstep.core.limits import Limits
+from gridstep.core.network import ANGLE, OperatingPoint
+from gridstep.core.objective import CostCurve, Costs, Objective
+from gridstep.core.stacking import outage_of
+from gridstep.core.variables import Candidates
+from gridstep.physics.julia.calls import call
+from gridstep.physics.julia.engine import JuliaEngine
+from gridstep.physics.julia.ipopt import IpoptModels
 from julia_cases import NAMES, meaningful, ring, shared_case
 from julia_stack import needs_julia
 

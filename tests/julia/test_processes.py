@@ -80,7 +80,7 @@ def test_ctrl_c_stays_pythons(threads, start):
 def test_engines_are_built_used_and_dropped_on_any_thread(start):
     script = f"""
         from julia_cases import shared_case
-        from gridstep.engines.julia.engine import JuliaEngine
+        from gridstep.physics.julia.engine import JuliaEngine
         case = shared_case("taps")
         settings, build = case.settings(300), lambda: case.engine(JuliaEngine)
         expected, first = case.engine().power_flows(settings), {start}
@@ -124,7 +124,7 @@ def test_an_unreachable_main_thread_and_a_fork_are_errors_and_no_crashes():
 def test_the_embedded_engine_keeps_its_own_ipopt_after_julia_has_loaded_another():
     script = """
         from julia_cases import shared_case
-        from gridstep.engines.julia.engine import JuliaEngine
+        from gridstep.physics.julia.engine import JuliaEngine
         case = shared_case("voltage limits")
         problem = case.controls.candidates, case.objective, case.controls.present
         print(case.engine(JuliaEngine).relax(*problem).status, case.engine().relax(*problem).status)

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from gridstep.engines.julia.arrays import as_batch, grid_arguments, numbered
+from gridstep.physics.julia.arrays import as_batch, grid_arguments, numbered
 from julia_cases import NAMES, meaningful, shared_case
 
 JULIA = os.environ.get("GRIDSTEP_TEST_JULIA") or shutil.which("julia")

@@ -75,12 +75,12 @@ def test_figures_are_the_results(show, quarter):
 
 @pytest.mark.long
 def test_a_slow_retrofit_list_waits_to_be_asked_for(show, quarter, monkeypatch):
-    monkeypatch.setattr("gridstep.series.retrofit._QUICK_SECONDS", 0.0)
+    monkeypatch.setattr("gridstep.jobs.series.retrofit._QUICK_SECONDS", 0.0)
     page = show(quarter)
     assert page.count("#retrofit") == 0
     assert "--retrofit" in page.text("#no-retrofit")
     assert show(quarter, retrofit=True).count("#retrofit") == 1
-    monkeypatch.setattr("gridstep.series.retrofit._QUICK_SECONDS", np.inf)
+    monkeypatch.setattr("gridstep.jobs.series.retrofit._QUICK_SECONDS", np.inf)
     assert show(quarter).count("#retrofit") == 1
 
 

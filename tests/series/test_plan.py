@@ -14,10 +14,10 @@ import pytest
 
 import gridstep
 from grids import add_line, table, within_limits
-from gridstep.controls.template import select_controls
-from gridstep.series import plan as planning
-from gridstep.series.store import Store
-from gridstep.series.windows import window_at
+from gridstep.grid.controls.template import select_controls
+from gridstep.jobs.series import plan as planning
+from gridstep.jobs.series.store import Store
+from gridstep.jobs.series.windows import window_at
 from plan_cases import (
     HOURS,
     STEPS,
@@ -89,7 +89,7 @@ def test_chunks_and_damage_do_not_change_a_plan(rolled, tmp_path):
 
 @pytest.mark.slow
 def test_a_cluster_makes_the_same_plan(rolled, tmp_path):
-    from gridstep.series.local import local_workers
+    from gridstep.jobs.series.local import local_workers
 
     with local_workers(1) as workers:
         assert_same_results(solve(tmp_path, scheduler=workers.address), rolled)

@@ -4,7 +4,7 @@ import pytest
 
 import gridstep
 from grids import ENGINES
-from gridstep.methods.plan import exhaustive, mixed
+from gridstep.optimise.plan import exhaustive, mixed
 from plan_cases import STEPS, audit, controls, grid, holds, least_cost, slow, weather
 
 CASES = {

@@ -18,8 +18,8 @@ import pytest
 import gridstep
 from grids import feeder, wind
 from gridstep.cli import main
-from gridstep.series.store import Store
-from gridstep.series.study import Timeline
+from gridstep.jobs.series.store import Store
+from gridstep.jobs.series.study import Timeline
 from series_cases import assert_same_results, windy
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="sends POSIX signals")
@@ -176,7 +176,7 @@ def test_a_real_cluster_gives_the_same_results_and_its_loss_is_survived(files, w
 
 @pytest.mark.long
 def test_a_scheduler_that_does_not_answer_is_named(files, tmp_path, monkeypatch):
-    monkeypatch.setattr("gridstep.series.cluster._CONNECT_S", 0.2)
+    monkeypatch.setattr("gridstep.jobs.series.cluster._CONNECT_S", 0.2)
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
         with pytest.raises(gridstep.InputError, match="scheduler: cannot connect"):
@@ -185,7 +185,7 @@ def test_a_scheduler_that_does_not_answer_is_named(files, tmp_path, monkeypatch)
 
 CRASH = """
 import os, signal
-from gridstep.series.chunk import ChunkSolver
+from gridstep.jobs.series.chunk import ChunkSolver
 def crashing(self, timeline, step, *more, real=ChunkSolver._step):
     return os.kill(os.getpid(), signal.SIGKILL) if step == 11 else real(self, timeline, step, *more)
 ChunkSolver._step = crashing

@@ -9,9 +9,9 @@ import pytest
 
 from grids import feeder
 from gridstep import InputError
-from gridstep.series.clock import read_clock
-from gridstep.series.stamps import parse_stamp
-from gridstep.series.timelines import make_timeline
+from gridstep.jobs.series.clock import read_clock
+from gridstep.jobs.series.stamps import parse_stamp
+from gridstep.jobs.series.timelines import make_timeline
 from series_cases import windy
 
 NET = feeder()

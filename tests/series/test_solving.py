@@ -10,8 +10,8 @@ import pytest
 
 import gridstep
 from grids import add_line, brute_force, feeder, step_options, wind, within_limits
-from gridstep.series import chunk
-from gridstep.series.retrofit import draw, estimate
+from gridstep.jobs.series import chunk
+from gridstep.jobs.series.retrofit import draw, estimate
 from series_cases import FEED_IN_MW, windy
 
 TAP = pd.DataFrame({"element": ["trafo"], "index": [0]})

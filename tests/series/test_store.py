@@ -13,8 +13,8 @@ import pytest
 
 import gridstep
 from grids import brute_force, feeder, table, wind
-from gridstep.series import chunk, inputs
-from gridstep.series.store import Store
+from gridstep.jobs.series import chunk, inputs
+from gridstep.jobs.series.store import Store
 from series_cases import assert_same_results, windy
 
 VERSION_1 = Path(__file__).parent / "version_1"

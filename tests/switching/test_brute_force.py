@@ -6,7 +6,7 @@ import pytest
 
 import gridstep
 from grids import ENGINES, applied, position_options, step_options, table, wind, within_limits
-from gridstep.switching import choice
+from gridstep.jobs.switching import choice
 from switch_grids import brute_force, loop_count, losses_mw, mesh, open_ring, rows, two_busbars, unsupplied
 
 HALVES = (0, 50, 100)

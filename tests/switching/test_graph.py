@@ -6,9 +6,9 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from gridstep.switching.graph import SwitchGraph
-from gridstep.switching.sequence import safe_order
-from gridstep.switching.space import Space
+from gridstep.jobs.switching.graph import SwitchGraph
+from gridstep.jobs.switching.sequence import safe_order
+from gridstep.jobs.switching.space import Space
 
 BUSES, BRANCHES, SWITCHES = 7, 9, 8
 

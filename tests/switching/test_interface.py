@@ -9,7 +9,7 @@ import pytest
 import gridstep
 from grids import add_line, add_trafo3w, applied, run_power_flow, table, wind, within_limits
 from gridstep.cli import main
-from gridstep.switching import choice
+from gridstep.jobs.switching import choice
 from switch_grids import (
     COLUMN,
     brute_force,

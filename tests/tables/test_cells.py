@@ -1,6 +1,6 @@
 import pytest
 
-from gridstep.tables.cells import CellError, as_text, column_key, decimal_marks, parse_number
+from gridstep.io.tables.cells import CellError, as_text, column_key, decimal_marks, parse_number
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import openpyxl
 import pytest
 
 from gridstep.errors import InputError
-from gridstep.tables import MaxSize, read_table
+from gridstep.io.tables import MaxSize, read_table
 
 CLEAN = "name,p_mw\nMühle,1.5\nSüd,2\n"
 GERMAN = "name;p_mw\r\nMühle;1,5\r\nSüd;2\r\n"

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 from gridstep.errors import InputError
-from gridstep.files import atomic_write
-from gridstep.tables import read_table, write_table
+from gridstep.io.files import atomic_write
+from gridstep.io.tables import read_table, write_table
 
 FORMULAS = ["=1+1", "+A1", "-A1", "@SUM(A1)", "\t=1", " =1", "a;=1+1"]
 AWKWARD = [*FORMULAS, "'=1", "'a", "#N/A", "007", "NA", "Łódź", 'a,"b"', "a\rb", "a\x07", "_x0041_", " a "]

@@ -1,4 +1,4 @@
-# The objective of gridstep/model/objective.py: prices on movement, and convex cost curves.
+# The objective of gridstep/core/objective.py: prices on movement, and convex cost curves.
 
 "For each item a polynomial, as `[power + 1, item]`, plus rise · max(0, value − at) for each of its kinks."
 struct Costs

@@ -1,4 +1,4 @@
-# A network and its wiring, as gridstep/model/network.py defines them. Indices count from 1 here.
+# A network and its wiring, as gridstep/core/network.py defines them. Indices count from 1 here.
 
 const PQ, PV, SLACK = 1, 2, 3
 const BUS_P, BUS_Q, ANGLE, LOSSES, FROM_CURRENT, TO_CURRENT = 0, 1, 2, 3, 4, 5

@@ -37,7 +37,7 @@ def command(
     if reason := missing():
         raise EngineError(f"compare runs in Julia, and {reason}")
 
-    from gridstep.grid.load import load_grid
+    from gridstep.io.load import load_grid
     from gridstep.studies.compare import compare
 
     net = load_grid(grid, time_step, storage=not no_storage)

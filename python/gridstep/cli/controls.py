@@ -21,9 +21,9 @@ def command(
     if out and out.exists() and not force:
         raise InputError(Fault("exists and may hold your edits; --force replaces it", file=str(out)))
 
-    from gridstep.controls.template import controls_template
-    from gridstep.grid.load import load_grid
-    from gridstep.tables.writer import csv_text, write_table
+    from gridstep.grid.controls.template import controls_template
+    from gridstep.io.load import load_grid
+    from gridstep.io.tables.writer import csv_text, write_table
 
     table = controls_template(load_grid(grid, time_step, storage=not no_storage))
     if out is None:

@@ -51,7 +51,7 @@ class Delivery:
             print_summary(result, self.grid + when)
         for path, table in ((self.out, result.setpoints), (self.playbook, result.playbook)):
             if path:
-                from gridstep.tables.writer import write_table
+                from gridstep.io.tables.writer import write_table
 
                 write_table(table, path)
         if self.report:

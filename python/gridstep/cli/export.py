@@ -10,7 +10,7 @@ from gridstep.cli import options as o
 from gridstep.errors import InputError
 
 if TYPE_CHECKING:
-    from gridstep.export.case import ExportedCase
+    from gridstep.jobs.export.case import ExportedCase
 
 Costs = Annotated[
     bool,
@@ -22,8 +22,8 @@ def chosen_case(
     net: Any, costs: bool, apparent_power: bool, file: Path | None, **selection: Any
 ) -> "ExportedCase":
     """`file` and `selection` are as `chosen_controls` takes them."""
-    from gridstep.export.costs import CostCase
-    from gridstep.export.curtailment import CurtailmentCase
+    from gridstep.jobs.export.costs import CostCase
+    from gridstep.jobs.export.curtailment import CurtailmentCase
 
     if not costs:
         return CurtailmentCase(net, o.chosen_controls(net, file, **selection), apparent_power)
@@ -47,8 +47,8 @@ def command(
     """Write the problem as PowerModels JSON, to go on in Julia."""
     o.check_output(out, ".json", inputs=(grid, controls))
 
-    from gridstep.files import atomic_write
-    from gridstep.grid.load import load_grid
+    from gridstep.io.files import atomic_write
+    from gridstep.io.load import load_grid
 
     net = load_grid(grid, time_step, storage=not no_storage)
     selection = {"wind": wind, "sgens": sgens, "steps": steps, "taps": False, "shunts": False}

@@ -85,8 +85,8 @@ def command(
     arguments |= {"profiles": profiles, "time_steps": time_step_rows(time_steps), "shape": shape}
     arguments |= {"max_curtailed_percent": max_curtailed_percent, "apparent_power": apparent_power}
 
-    from gridstep.grid.load import load_grid
-    from gridstep.hosting.capacity import hosting_capacity
+    from gridstep.io.load import load_grid
+    from gridstep.jobs.hosting.capacity import hosting_capacity
 
     net = load_grid(grid, time_step, storage=not no_storage)
     if controls or wind or sgens or steps or taps or shunts:
@@ -101,7 +101,7 @@ def command(
     else:
         _print(table)
     if out:
-        from gridstep.tables.writer import write_table
+        from gridstep.io.tables.writer import write_table
 
         write_table(table, out)
     if report:

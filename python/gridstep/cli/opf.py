@@ -52,8 +52,8 @@ def command(
     }
     arguments |= {"radial": radial, "max_switchings": max_switchings}
 
-    from gridstep.grid.load import load_grid
-    from gridstep.solver import minimize_cost
+    from gridstep.io.load import load_grid
+    from gridstep.jobs.solver import minimize_cost
 
     net = load_grid(grid, time_step, storage=not no_storage)
     if controls or wind or sgens or steps or taps or shunts or switches or curative:

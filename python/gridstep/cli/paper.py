@@ -54,15 +54,15 @@ def command(
     if faults:
         raise InputError(faults)
 
-    from gridstep.files import atomic_write
-    from gridstep.grid.load import load_grid
-    from gridstep.series.progress import progress_bar
+    from gridstep.io.files import atomic_write
+    from gridstep.io.load import load_grid
+    from gridstep.io.tables.writer import csv_text
+    from gridstep.jobs.series.progress import progress_bar
     from gridstep.studies.paper.cases import GRID, Cases
     from gridstep.studies.paper.figures import draw_figures
     from gridstep.studies.paper.runs import run_study
     from gridstep.studies.paper.scoreboard import Scoreboard
     from gridstep.studies.paper.summary import summary
-    from gridstep.tables.writer import csv_text
 
     cases = Cases(load_grid(GRID, storage=False), engine)
     cases.check(steps, stepwise)

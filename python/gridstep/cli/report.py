@@ -34,8 +34,8 @@ def command(
     """Write the HTML report of a stored series."""
     o.check_output(out, ".html", ".htm")
 
+    from gridstep.jobs.series.result import open_series
     from gridstep.report import write_report
-    from gridstep.series.result import open_series
 
     path = out or folder / "report.html"
     write_report(open_series(folder), path, title=title, retrofit=retrofit, retrofit_sample=retrofit_sample)

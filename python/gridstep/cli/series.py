@@ -16,7 +16,7 @@ from gridstep.cli.report import Retrofit
 from gridstep.errors import Fault, InputError
 
 if TYPE_CHECKING:
-    from gridstep.series.result import SeriesResult
+    from gridstep.jobs.series.result import SeriesResult
 
 _REPORT = "report.html"
 _STEPS_SHOWN = 5
@@ -182,9 +182,9 @@ def command(
     logging.getLogger("distributed.client").disabled = True
     logging.getLogger("distributed.batched").disabled = True
     try:
-        from gridstep.grid.load import load_grid
-        from gridstep.series.run import solve_series
-        from gridstep.tables.writer import write_table
+        from gridstep.io.load import load_grid
+        from gridstep.io.tables.writer import write_table
+        from gridstep.jobs.series.run import solve_series
 
         net = load_grid(grid, storage=not no_storage)
         table = o.chosen_controls(

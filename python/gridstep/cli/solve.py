@@ -68,8 +68,8 @@ def command(
     }
     arguments |= {"radial": radial, "max_switchings": max_switchings}
 
-    from gridstep.grid.load import load_grid
-    from gridstep.solver import solve
+    from gridstep.io.load import load_grid
+    from gridstep.jobs.solver import solve
 
     net = load_grid(grid, time_step, storage=not no_storage)
     notes: list[str] = []

@@ -7,15 +7,15 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from gridstep.choices import ENGINES
-from gridstep.controls.table import read_controls
+from gridstep.core.arrays import Floats
 from gridstep.doctor.sample import least_curtailment_mw, sample_grid
-from gridstep.engines.choice import engine_factory
-from gridstep.engines.protocol import Engine
+from gridstep.grid.controls.table import read_controls
 from gridstep.grid.state import read_state
-from gridstep.model.arrays import Floats
-from gridstep.solver import solve
-from gridstep.solving.check import measure
-from gridstep.solving.gridmodel import GridModel
+from gridstep.jobs.instant.gridmodel import GridModel
+from gridstep.jobs.solver import solve
+from gridstep.physics.choice import engine_factory
+from gridstep.physics.protocol import Engine
+from gridstep.verify.check import measure
 from gridstep_bridge import runtime
 
 _VM_AGREEMENT_PU = 1e-7

@@ -6,8 +6,8 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
+from gridstep.core.limits import VM_TOLERANCE_PU
 from gridstep.grid.internals import Net, run_power_flow, working_copy
-from gridstep.model.limits import VM_TOLERANCE_PU
 
 _STEPS_PERCENT = (0, 30, 60, 100)
 _FEED_IN_MW = (8.0, 6.0, 3.0)

@@ -4,9 +4,9 @@ import platform
 from contextlib import suppress
 from importlib import metadata
 
-from gridstep.engines.julia.calls import call
-from gridstep.engines.julia.extension import load_extension
 from gridstep.errors import EngineError
+from gridstep.physics.julia.calls import call
+from gridstep.physics.julia.extension import load_extension
 from gridstep_bridge import runtime
 
 _PACKAGES = (

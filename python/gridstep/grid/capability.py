@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from gridstep.core.arrays import Floats
 from gridstep.errors import Fault, InputError
 from gridstep.grid.columns import stated
 from gridstep.grid.internals import Net
-from gridstep.model.arrays import Floats
 
 
 class Capability:

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gridstep.core.arrays import Floats
 from gridstep.errors import Fault, InputError
-from gridstep.model.arrays import Floats
 
 PLACEHOLDER = "max_p_is_placeholder"
 """A column of `gen` and `ext_grid`: a slack whose `max_p_mw` binds only a dispatch by costs."""

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from gridstep.core.network import LOSSES, PV, SLACK, Network
 from gridstep.grid.internals import Internals, Net
 from gridstep.grid.ratings import ENDS, limits_power, rated_switches, rating_mva
 from gridstep.grid.watchlist import Watchlist
-from gridstep.model.network import LOSSES, PV, SLACK, Network
 
 LOSSES_READING = 0
 

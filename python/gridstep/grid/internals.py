@@ -22,8 +22,8 @@ from pandapower.pf.run_dc_pf import _run_dc_pf
 from pandapower.pypower import idx_brch, idx_bus, idx_gen
 from pandapower.pypower.makeYbus import branch_vectors
 
+from gridstep.core.arrays import Complexes, Floats, Ints
 from gridstep.errors import Fault, InputError
-from gridstep.model.arrays import Complexes, Floats, Ints
 
 Net = Any
 """A `pandapowerNet`."""

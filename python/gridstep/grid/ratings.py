@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gridstep.core.arrays import Floats, Ints
 from gridstep.grid.columns import numbers, stated
 from gridstep.grid.internals import Internals, Net
-from gridstep.model.arrays import Floats, Ints
 
 _SQRT3 = np.sqrt(3)
 

@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from gridstep.core.arrays import Floats, Ints
+from gridstep.core.network import Network
 from gridstep.errors import Fault, InputError
 from gridstep.grid.capability import Capability
 from gridstep.grid.columns import stated
 from gridstep.grid.internals import Internals, Net
 from gridstep.grid.state import Injections
-from gridstep.model.arrays import Floats, Ints
-from gridstep.model.network import Network
 
 
 def with_q_lims(net: Net, enforce_q_lims: bool | None) -> Net:

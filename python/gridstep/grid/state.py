@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
 
+from gridstep.core.arrays import Complexes, Floats, Ints
 from gridstep.errors import Fault, InputError
 from gridstep.grid.capability import Capability
 from gridstep.grid.columns import numbers, stated
 from gridstep.grid.internals import Internals, Net
-from gridstep.model.arrays import Complexes, Floats, Ints
 
 State = Mapping[tuple[str, str], Floats]
 """(element, column) → a value for each row of the table. In a batch, some have one more axis in front."""

@@ -6,20 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gridstep.core.arrays import Bools, Floats, Ints
+from gridstep.core.limits import (
+    ANGLE_TOLERANCE_DEGREE,
+    LOADING_TOLERANCE_PERCENT,
+    READING_TOLERANCE_PU,
+    VM_TOLERANCE_PU,
+)
+from gridstep.core.network import ANGLE, BUS_P, BUS_Q, FROM_CURRENT, Network
 from gridstep.errors import Fault, InputError
 from gridstep.grid.columns import PLACEHOLDER, names, numbers, stated
 from gridstep.grid.internals import Internals, Net
 from gridstep.grid.ratings import ENDS, limits_power, loading_percent, rated_switches, rating_mva
 from gridstep.grid.state import Injections, read_state
 from gridstep.grid.watchlist import DEFAULTS, Entries, Watchlist
-from gridstep.model.arrays import Bools, Floats, Ints
-from gridstep.model.limits import (
-    ANGLE_TOLERANCE_DEGREE,
-    LOADING_TOLERANCE_PERCENT,
-    READING_TOLERANCE_PU,
-    VM_TOLERANCE_PU,
-)
-from gridstep.model.network import ANGLE, BUS_P, BUS_Q, FROM_CURRENT, Network
 
 _AFTER_AN_OUTAGE = {
     "min_vm_pu": ("min_vm_nminus1_pu",),

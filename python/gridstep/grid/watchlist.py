@@ -8,8 +8,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from gridstep.core.arrays import Bools, Floats, Ints
 from gridstep.grid.internals import Net
-from gridstep.model.arrays import Bools, Floats, Ints
 
 DEFAULTS = {"min_vm_pu": 0.9, "max_vm_pu": 1.1, "max_loading_percent": 100.0}
 

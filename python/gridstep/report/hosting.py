@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gridstep.model.arrays import Floats
+from gridstep.core.arrays import Floats
 from gridstep.report.answer import Answer, Figure
 from gridstep.report.drawing import Drawing, Mark, draw
 from gridstep.report.topology import Topology

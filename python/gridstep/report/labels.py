@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridstep.model.arrays import Complexes
+from gridstep.core.arrays import Complexes
 
 _LETTERS, _LETTER_WIDTH, _HALF_HEIGHT = 20, 6.8, 15
 _DIRECTIONS = np.exp(-2j * np.pi * np.arange(12) / 12)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from gridstep.model.arrays import Complexes, Floats, Ints
+from gridstep.core.arrays import Complexes, Floats, Ints
 
 _PIVOT_TERMS = 300_000
 _WORK = 15_000_000

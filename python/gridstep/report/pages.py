@@ -6,15 +6,15 @@ import pandapower as pp
 import pandas as pd
 
 from gridstep.errors import Fault, InputError
-from gridstep.files import atomic_write
 from gridstep.grid.internals import Net
+from gridstep.io.files import atomic_write
+from gridstep.jobs.series.result import SeriesResult
+from gridstep.jobs.series.retrofit import Retrofit, is_quick
 from gridstep.progress import doing
 from gridstep.report import hosting, series, single
 from gridstep.report.rendering import render
 from gridstep.report.topology import Topology
 from gridstep.result import Result
-from gridstep.series.result import SeriesResult
-from gridstep.series.retrofit import Retrofit, is_quick
 
 _PAGE_STYLE = ("summary.css", "page.css", "charts.css")
 

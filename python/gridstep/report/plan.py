@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from gridstep.model.arrays import Floats
+from gridstep.core.arrays import Floats
+from gridstep.jobs.series.result import SeriesResult
 from gridstep.report import timecharts, words
 from gridstep.report.clock import Clock
 from gridstep.report.drawing import Shape
 from gridstep.report.words import Row, amount, count
-from gridstep.series.result import SeriesResult
 
 _MOST_STEPS = 14 * 96
 _MOST_DEVICES = 60

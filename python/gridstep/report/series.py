@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from gridstep.jobs.series.result import SeriesResult
+from gridstep.jobs.series.retrofit import Retrofit
 from gridstep.report import plan, single, timecharts, totals, words
 from gridstep.report.answer import Answer
 from gridstep.report.clock import Clock
@@ -13,8 +15,6 @@ from gridstep.report.series_answer import answer, is_priced
 from gridstep.report.topology import Key, Topology
 from gridstep.report.words import Row, amount, full_name
 from gridstep.result import Result
-from gridstep.series.result import SeriesResult
-from gridstep.series.retrofit import Retrofit
 
 _REMEDIES_SHOWN = 5
 _EMPTY = Answer(

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from gridstep.controls.rows import UNITS
+from gridstep.grid.controls.rows import UNITS
+from gridstep.jobs.series.result import SeriesResult
 from gridstep.report import plan, words
 from gridstep.report.answer import Answer, Figure
 from gridstep.report.clock import Clock
 from gridstep.report.words import Row, amount, count, percent
-from gridstep.series.result import SeriesResult
 
 _NAMED = 3
 

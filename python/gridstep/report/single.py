@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from gridstep.controls.rows import SWITCHES
+from gridstep.grid.controls.rows import SWITCHES
 from gridstep.report import switching, words
 from gridstep.report.answer import answer, breach, broken_count, cost_unit, moved_controls, moves
 from gridstep.report.drawing import Bubble, Drawing, Mark, draw

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from gridstep.model.arrays import Ints
+from gridstep.core.arrays import Ints
 from gridstep.report import words
 from gridstep.report.axes import Axis
 from gridstep.report.clock import DAY, Clock

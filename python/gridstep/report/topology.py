@@ -10,9 +10,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from gridstep.core.arrays import Complexes, Floats
 from gridstep.grid.columns import numbers
 from gridstep.grid.internals import Net
-from gridstep.model.arrays import Complexes, Floats
 from gridstep.report.layout import adjacency, scatter, spread
 
 Key = tuple[str, int]

@@ -4,10 +4,10 @@ from typing import Any
 
 import pandas as pd
 
+from gridstep.jobs.series.result import SeriesResult
 from gridstep.report.clock import Clock
 from gridstep.report.timecharts import UNCLEARED
 from gridstep.report.words import Row
-from gridstep.series.result import SeriesResult
 
 _DEVICE = ["element", "index", "name"]
 

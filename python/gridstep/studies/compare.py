@@ -8,10 +8,10 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from gridstep.engines.julia.extension import load_extension, on_one_thread
 from gridstep.errors import EngineError
-from gridstep.export.case import ExportedCase, Solution
-from gridstep.solving.reasons import in_words
+from gridstep.jobs.export.case import ExportedCase, Solution
+from gridstep.jobs.instant.reasons import in_words
+from gridstep.physics.julia.extension import load_extension, on_one_thread
 
 FORMULATIONS = {
     "ACP": "exact, polar",

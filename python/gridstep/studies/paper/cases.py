@@ -4,14 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gridstep.controls.template import select_controls
 from gridstep.errors import EngineError, Fault, InputError
+from gridstep.grid.controls.template import select_controls
 from gridstep.grid.internals import Net
 from gridstep.grid.profiles import profiles_of
 from gridstep.grid.state import State, read_state
-from gridstep.methods.options import Options
-from gridstep.solver import build_optimiser
-from gridstep.solving.optimiser import Optimiser
+from gridstep.jobs.instant.optimiser import Optimiser
+from gridstep.jobs.solver import build_optimiser
+from gridstep.optimise.options import Options
 
 GRID = "1-HV-urban--1-no_sw"
 

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
-from gridstep.files import atomic_write
+from gridstep.io.files import atomic_write
 from gridstep.studies.paper.runs import DEFLATIONS, METHODS, RAW_TWO_STEP, PaperRuns
 from gridstep.studies.paper.scoreboard import CLAIMED_RATIO, Scoreboard
 

@@ -10,13 +10,13 @@ import pandas as pd
 
 from gridstep.errors import InputError
 from gridstep.grid.state import State
-from gridstep.methods.options import Options
-from gridstep.methods.problem import Dispatch
-from gridstep.methods.rounding import two_step
-from gridstep.methods.scores import SCORES
+from gridstep.jobs.instant.optimiser import Optimiser
+from gridstep.jobs.instant.verdict import solve_state
+from gridstep.optimise.options import Options
+from gridstep.optimise.problem import Dispatch
+from gridstep.optimise.rounding import two_step
+from gridstep.optimise.scores import SCORES
 from gridstep.result import Result
-from gridstep.solving.optimiser import Optimiser
-from gridstep.solving.verdict import solve_state
 from gridstep.studies.paper.cases import Cases
 
 METHODS = ("two-step", "deflation", "roundings", "refine", "auto", "exact")

@@ -1,0 +1,1 @@
+"""Users' files: grids in their formats, and tables."""

@@ -1,0 +1,111 @@
+"""What a result says of each outage: its effect, its curative moves, and the set points for after it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from gridstep.core.arrays import Floats
+from gridstep.grid.columns import names
+from gridstep.grid.controls.parts import Change
+from gridstep.grid.controls.rows import UNITS
+from gridstep.grid.state import FEED_IN_SIGN
+from gridstep.jobs.instant.causes import Cause
+from gridstep.jobs.instant.optimiser import Optimiser, Run
+
+_MOVED = 1e-9
+
+
+def _setpoints_at(
+    optimiser: Optimiser, run: Run, outage: int, setting: Floats, quantities: Floats
+) -> tuple[dict[str, Floats], list[Change]]:
+    """Of an outage's power flow only the voltages count, which the units on a Q(U) curve follow."""
+    model, seen = optimiser.model, run.after.quantities.copy()
+    live = np.delete(np.arange(model.network.bus_count), optimiser.contingencies.outages[outage].dead_buses)
+    seen[model.network.blocks.vm][live] = quantities[model.network.blocks.vm][live]
+    return model.setpoints(run.state, setting, seen)
+
+
+def changes_at(
+    optimiser: Optimiser, run: Run, outage: int, setting: Floats, quantities: Floats
+) -> list[Change]:
+    """What writes a setting to the net, for the power flow that it has after an outage."""
+    return _setpoints_at(optimiser, run, outage, setting, quantities)[1]
+
+
+def playbook_of(
+    optimiser: Optimiser, run: Run, preventive: Mapping[str, Floats]
+) -> tuple[list[tuple[Any, ...]], dict[int, list[Change]]]:
+    """The rows of the playbook, and the set points after each outage for which they differ.
+
+    `preventive` has the columns of the set points table.
+    """
+    model, contingencies, after = optimiser.model, optimiser.contingencies, run.after
+    rows, changes = [], {}
+    if model.follows_voltage and len(contingencies) and not run.error:
+        outages = range(len(contingencies))
+        for outage, found in enumerate(
+            contingencies.quantities(optimiser.engine, after.setting, outages, run.state)
+        ):
+            if not np.isnan(found).any():
+                changes[outage] = changes_at(optimiser, run, outage, after.setting, found)
+    for outage, cure in sorted(after.cures.items()):
+        columns, changes[outage] = _setpoints_at(optimiser, run, outage, cure.setting, cure.quantities)
+        moved = cure.setting - after.setting
+        raised_mw = np.append(moved * run.problem.variables.active, 0.0)[model.control_of]
+        controls = np.flatnonzero(np.abs(moved) > _MOVED)
+        for i in np.union1d(
+            model.owners[controls], np.flatnonzero(np.isin(model.control_of, controls))
+        ).tolist():
+            p, q, position = (
+                (preventive[name][i], columns[name][i]) for name in ("p_mw", "q_mvar", "position")
+            )
+            device = model.rows[i].element, model.rows[i].index, model.rows[i].name
+            amounts = max(0.0, -raised_mw[i]), max(0.0, raised_mw[i]), columns["step_percent"][i]
+            rows.append((contingencies.label(outage), *device, *p, *amounts, *q, *position))
+    return rows, changes
+
+
+def _cut_off_mw(optimiser: Optimiser, run: Run) -> dict[str, list[float]]:
+    """Counted before any curtailment. A generator that trips is not cut off."""
+    model, state, outages = optimiser.model, run.state, optimiser.contingencies.outages
+    # Wards, motors and DC lines, which have no columns in the state, come first.
+    nodes, fed_mw = [np.arange(model.network.bus_count)], [model.injections.other_feed_in_mw]
+    for element in UNITS if outages else ():
+        live = model.injections.nodes[element] >= 0
+        nodes.append(model.injections.nodes[element][live])
+        fed_mw.append(FEED_IN_SIGN[element] * (state[element, "p_mw"] * state[element, "scaling"])[live])
+    load, generation = (
+        np.bincount(np.concatenate(nodes), np.maximum(sign * np.concatenate(fed_mw), 0)) for sign in (-1, 1)
+    )
+    return {
+        "lost_load_mw": [load[dead].sum() for _, dead in outages],
+        "lost_generation_mw": [generation[dead].sum() for _, dead in outages],
+    }
+
+
+def outage_columns(optimiser: Optimiser, run: Run, causes: Mapping[int, Cause]) -> dict[str, Any]:
+    """Several elements that fail together are a `group`, whose index is its row."""
+    listed, screening, cures = optimiser.contingencies.listed, run.after.screening, run.after.cures
+    tables = {element: optimiser.model.net[element] for c in listed for element, _ in c.elements}
+    named = {e: dict(zip(table.index.tolist(), names(table), strict=True)) for e, table in tables.items()}
+    devices = [c.elements[0] if len(c.elements) == 1 else ("group", row) for row, c in enumerate(listed)]
+    binding = {cause.outage for cause in causes.values()}
+    binding |= {outage for outage in run.outages if screening.preventive.excess[outage] > -1}
+    binding |= {outage for outage in run.cured if screening.excess[outage] > -1}
+    binding |= {outage for outage, cure in cures.items() if not cure.cleared}
+    return {
+        "element": [element for element, _ in devices],
+        "index": [index for _, index in devices],
+        "name": [
+            c.label if c.name or element == "group" else named[element][index]
+            for c, (element, index) in zip(listed, devices, strict=True)
+        ],
+        "binding": [outage in binding for outage in range(len(listed))],
+        "secure": screening.secure,
+        **_cut_off_mw(optimiser, run),
+        "outage": [contingency.label for contingency in listed],
+        "curative_mw": [cures[outage].size[1] if outage in cures else 0.0 for outage in range(len(listed))],
+        "temporary_loading_percent": screening.preventive.loading,
+        "loading_percent": screening.loading,
+    }

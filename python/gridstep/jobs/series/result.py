@@ -1,0 +1,257 @@
+"""What a series returns: a view of its folder."""
+
+import json
+import os
+import time
+from collections.abc import Sequence
+from dataclasses import asdict, fields, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gridstep.errors import InputError
+from gridstep.grid.controls.rows import ControlRow
+from gridstep.grid.internals import Net
+from gridstep.grid.state import POSITION_COLUMN, State, read_state
+from gridstep.io.tables.writer import write_table
+from gridstep.jobs.instant.named_limits import SEPARATOR
+from gridstep.jobs.instant.verdict import solve_state, verdict
+from gridstep.jobs.series import inputs
+from gridstep.jobs.series.commands import count_commands, list_commands
+from gridstep.jobs.series.retrofit import Retrofit, find_retrofits
+from gridstep.jobs.series.schedule import make_schedule
+from gridstep.jobs.series.store import Store
+from gridstep.jobs.series.study import Setup, Timeline
+from gridstep.jobs.series.topologies import Topologies
+from gridstep.notebook import ShownInNotebooks
+from gridstep.result import Result, Status
+from gridstep.verify.check import net_in
+
+_NOT_KEPT_SHOWN = 8
+_WORST_FIRST: Sequence[Status] = ("failed", "infeasible", "solved", "uncongested")
+
+
+class SeriesResult(ShownInNotebooks):
+    """The steps that a folder held when it was opened. Tables are read on first use; see docs/series.md."""
+
+    def __init__(self, folder: str | os.PathLike[str], *, _net: Net = None) -> None:
+        """`_net` is the folder's own net, from the run that still holds it. Reading it takes a second."""
+        self._store, self._net = Store(folder), _net
+        self._chunks = self._store.stored()
+        self.folder: Path = self._store.folder
+        self.title: str = self._store.manifest["title"]
+        self.options: dict[str, Any] = dict(self._store.manifest["settings"])
+        self.horizon: int | None = self.options["horizon"]
+        self.time_steps: range = self._store.steps
+        """The steps that were asked for."""
+        self.complete: bool = self._chunks == self._store.chunks
+
+    def __repr__(self) -> str:
+        counts = ", ".join(f"{count} {status}" for status, count in self.counts.items() if count)
+        done = f"{len(self.steps)} of {len(self.time_steps)} steps"
+        return f"<SeriesResult {self.folder}: {done} ({counts}), {self.curtailed_mwh:.3f} MWh curtailed>"
+
+    @cached_property
+    def notes(self) -> tuple[str, ...]:
+        """What was assumed, and which of the limits that are only named some steps break."""
+        notes = list(self._store.manifest["notes"])
+        counts = self.steps["not_kept"].dropna().astype(str).str.split(SEPARATOR).explode().value_counts()
+        if len(counts):
+            shown = [f"{limit} in {count}" for limit, count in counts.iloc[:_NOT_KEPT_SHOWN].items()]
+            notes.append(
+                f"Limits that are not kept, and in how many steps: {', '.join(shown)}. "
+                "The steps' column not_kept lists them."
+            )
+        return tuple(notes)
+
+    def _table(self, name: str) -> pd.DataFrame:
+        return self._store.table(name, self._chunks).to_pandas(coerce_temporal_nanoseconds=True)
+
+    @cached_property
+    def steps(self) -> pd.DataFrame:
+        """A row for each time step."""
+        return self._table("steps")
+
+    @cached_property
+    def setpoints(self) -> pd.DataFrame:
+        """A row for each control in each solved or infeasible step."""
+        return self._table("setpoints")
+
+    @cached_property
+    def binding(self) -> pd.DataFrame:
+        """The limits that the controls were moved for."""
+        return self._table("binding")
+
+    @cached_property
+    def violations(self) -> pd.DataFrame:
+        """The limits that the set points still break."""
+        return self._table("violations")
+
+    @cached_property
+    def controls(self) -> pd.DataFrame:
+        """A row for each control, with every default filled in."""
+        return pd.DataFrame(map(asdict, self._rows), columns=[field.name for field in fields(ControlRow)])
+
+    @property
+    def counts(self) -> dict[str, int]:
+        """The number of steps with each status."""
+        return {status: int((self.steps["status"] == status).sum()) for status in reversed(_WORST_FIRST)}
+
+    @property
+    def status(self) -> Status:
+        """The worst of any step. A series that is not complete has failed."""
+        counts = self.counts
+        return next(status for status in _WORST_FIRST if counts[status]) if self.complete else "failed"
+
+    @property
+    def curtailed_mwh(self) -> float:
+        """Over solved and infeasible steps."""
+        return self._energy_mwh("curtailed_mw")
+
+    @property
+    def raised_mwh(self) -> float:
+        return self._energy_mwh("raised_mw")
+
+    @property
+    def losses_mwh(self) -> float | None:
+        """Over the steps that did not fail. None if the folder is too old to hold them."""
+        return self._energy_mwh("losses_mw") if self.steps["losses_mw"].notna().any() else None
+
+    @property
+    def sharing_cost(self) -> float | None:
+        """What a sharing rule costs above the optimum, by the hour, over the steps that both clear."""
+        if not self.options.get("sharing"):
+            return None
+        return float((self.steps["sharing_cost"] * self.steps["hours"]).sum())
+
+    def _energy_mwh(self, column: str) -> float:
+        return float((self.steps[column] * self.steps["hours"]).sum())
+
+    @property
+    def cost(self) -> float:
+        """With the prices of units and losses taken per MWh, and those of moves and commands for each."""
+        if self.horizon:
+            return float(self.steps["cost"].sum())
+        of_moves = self.setpoints["cost"][self.setpoints["position"].notna()].sum()
+        return float(
+            of_moves + (self.steps["cost"].sum() - of_moves) * self.steps["hours"].to_numpy().max(initial=0)
+        )
+
+    @cached_property
+    def commands(self) -> int:
+        """How often a stepwise unit changes its step. Each starts uncapped."""
+        return count_commands(self._rows, self.steps, self.setpoints)
+
+    @cached_property
+    def _rows(self) -> tuple[ControlRow, ...]:
+        return self._store.read(inputs.CONTROLS, inputs.read_controls)
+
+    @cached_property
+    def _setup(self) -> Setup:
+        net = self._store.read(inputs.GRID, inputs.read_net) if self._net is None else self._net
+        # Whoever opens a folder may have no Julia.
+        return replace(inputs.setup_of(net, self._rows, self._store.manifest["settings"]), engine="embedded")
+
+    @cached_property
+    def _timeline(self) -> Timeline:
+        return self._store.read(inputs.PROFILES, inputs.read_timeline)
+
+    @cached_property
+    def _topologies(self) -> Topologies:
+        return Topologies(self._setup)
+
+    def _state(self, step: int) -> State:
+        """The injections of a step, and the positions that the steps before it left."""
+        number = int(step) if isinstance(step, int | np.integer) else -1
+        chunk = next((chunk for chunk in self._chunks if number in chunk), None)
+        if chunk is None:
+            raise InputError(f"time step {step!r} is not stored in {self.folder}")
+        net = self._setup.net
+        state = read_state(net) | self._timeline.injections(number)
+        if any(row.element in POSITION_COLUMN for row in self._rows):
+            table = self.setpoints if self.horizon else self._store.table("setpoints", [chunk]).to_pandas()
+            last = table[table["step"] < number].tail(len(self._rows))
+            for element, index, position in last[["element", "index", "position"]].to_numpy():
+                if element in POSITION_COLUMN:
+                    state[element, POSITION_COLUMN[element]][net[element].index.get_loc(index)] = position
+        return state
+
+    def net(self, step: int) -> Net:
+        """A new pandapower net as it stands in one step, before that step's set points."""
+        state = self._state(step)
+        return inputs.bare_net(net_in(self._topologies.model(read_state(self._setup.net)), state))
+
+    def solve_step(self, step: int) -> Result:
+        """Solve one step again, on the embedded engine, for all that a single `Result` tells.
+
+        A step of a plan keeps its set points, and only gets its verdict again.
+        """
+        state, options = self._state(step), self._setup.options
+        optimiser, started = self._topologies.optimiser(state), time.monotonic()
+        if not self.horizon or (planned := self.setpoints[self.setpoints["step"] == step]).empty:
+            return solve_state(optimiser, state, options, check=True)
+        setting = optimiser.model.setting_of(state, {name: planned[name].to_numpy() for name in planned})
+        binding = set(self.binding["outage"][self.binding["step"] == step])
+        outages = [
+            o for o in range(len(optimiser.contingencies)) if optimiser.contingencies.label(o) in binding
+        ]
+        run = optimiser.given(state, setting, options, tuple(outages))
+        return verdict(optimiser, run, options, started, check=True)
+
+    def schedule(self) -> pd.DataFrame:
+        """A row for each step, congested or not, and a column for each set point."""
+        return make_schedule(
+            self._setup, self._topologies, self._timeline, self._chunks, self.steps, self.setpoints
+        )
+
+    def command_list(self) -> pd.DataFrame:
+        """A row for each change of a set point, in order of time: time, device, from, to, why."""
+        first = self.setpoints["position_before"].reindex(range(len(self._rows))).to_numpy()
+        resets = [] if self.horizon else [chunk.start for chunk in self._store.chunks]
+        return list_commands(self._rows, self.steps, self.setpoints, first, resets)
+
+    def write_commands(self, path: str | os.PathLike[str]) -> None:
+        """The command list as CSV or xlsx."""
+        write_table(self.command_list(), path)
+
+    def retrofit(self, sample: int | None = None, seed: int = 0) -> Retrofit:
+        """What each stepwise unit would save if it alone were continuous, judged on `sample` steps."""
+        if self.horizon:
+            raise InputError(
+                "the retrofit list solves single steps again, so it is for a series without a horizon"
+            )
+        return find_retrofits(self._setup, self.steps, self.setpoints, self._state, sample, seed)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The totals and the tables as plain values for JSON, with None in place of NaN."""
+        tables = {
+            name: getattr(self, name).to_json(
+                orient="records", double_precision=15, date_format="iso", date_unit="s"
+            )
+            for name in ("steps", "setpoints", "violations")
+        }
+        return {
+            "status": self.status,
+            "curtailed_mw": float(self.steps["curtailed_mw"].sum()),
+            "curtailed_mwh": self.curtailed_mwh,
+            "raised_mw": float(self.steps["raised_mw"].sum()),
+            "raised_mwh": self.raised_mwh,
+            "losses_mw": None if self.losses_mwh is None else float(self.steps["losses_mw"].sum()),
+            "losses_mwh": self.losses_mwh,
+            "cost": self.cost,
+            "sharing_cost": self.sharing_cost,
+            "commands": self.commands,
+            "horizon": self.horizon,
+            "counts": self.counts,
+            "folder": str(self.folder),
+            "notes": list(self.notes),
+            **{name: json.loads(text) for name, text in tables.items()},
+        }
+
+
+def open_series(folder: str | os.PathLike[str]) -> SeriesResult:
+    """Open the folder that `solve_series` or `gridstep series` wrote, finished or not."""
+    return SeriesResult(folder)

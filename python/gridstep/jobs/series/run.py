@@ -1,0 +1,224 @@
+"""The public way to solve a series."""
+
+import os
+import signal
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+from gridstep.choices import ENGINES
+from gridstep.errors import EngineError, Fault, InputError
+from gridstep.grid.controls.contingencies import read_contingencies
+from gridstep.grid.internals import Net, working_copy
+from gridstep.grid.regulation import with_q_lims
+from gridstep.jobs.instant.contingencies import ContingencyList
+from gridstep.jobs.instant.optimiser import Optimiser
+from gridstep.jobs.instant.reasons import unchecked_after_outages
+from gridstep.jobs.series.chunk import Carry, ChunkSolver
+from gridstep.jobs.series.inputs import bare_net
+from gridstep.jobs.series.plan import Planner
+from gridstep.jobs.series.profile_table import ProfilesTable
+from gridstep.jobs.series.progress import progress_bar
+from gridstep.jobs.series.result import SeriesResult
+from gridstep.jobs.series.schema import Tables
+from gridstep.jobs.series.store import Store, check_folder, claim
+from gridstep.jobs.series.study import Setup, Study, Timeline
+from gridstep.jobs.series.timelines import TimeSteps, make_timeline
+from gridstep.jobs.series.windows import check_storages
+from gridstep.jobs.solver import ControlsTable, build_optimiser, checked_rows, method_options, require_net
+from gridstep.optimise.options import choice_fault
+
+CHECKS = ("sample", "all", "none")
+RESUME = "The finished steps are stored; run the same command again to resume."
+
+
+def _count_fault(field: str, value: object) -> list[Fault]:
+    is_count = isinstance(value, Integral) and not isinstance(value, bool) and int(value) > 0
+    return [] if is_count else [Fault(f"{value!r} is not a whole number of 1 or more", field=field)]
+
+
+def _worker_faults(workers: int | None, scheduler: str | None) -> list[Fault]:
+    if scheduler is None:
+        return [] if workers is None else _count_fault("workers", workers)
+    if not isinstance(scheduler, str) or not scheduler:
+        return [Fault("must be an address, such as tcp://host:8786", field="scheduler")]
+    return (
+        [] if workers is None else [Fault("a scheduler brings its own; give one of the two", field="workers")]
+    )
+
+
+def _outages(proof: Optimiser, wanted: ContingencyList, timeline: Timeline) -> list[Any] | None:
+    """A set such as "lines" takes in those that only the profiles put in service."""
+    switched = [key for key in timeline.columns if key[1] == "in_service"]
+    if not (isinstance(wanted, str) and switched):
+        return None if wanted is None else proof.contingencies.stored()
+    net = working_copy(proof.model.net)
+    for element, column in switched:
+        net[element][column] = timeline.column((element, column), timeline.steps).any(axis=0)
+    return [contingency.plain() for contingency in read_contingencies(wanted, net)]
+
+
+def solve_series(
+    net: Net,
+    controls: ControlsTable,
+    out: str | os.PathLike[str],
+    *,
+    profiles: ProfilesTable | None = None,
+    time_steps: TimeSteps = None,
+    step_minutes: float | None = None,
+    horizon: int | None = None,
+    method: str = "auto",
+    engine: str = "embedded",
+    check: str | bool = "sample",
+    contingencies: ContingencyList = None,
+    outage_limits: Mapping[str, float] | None = None,
+    apparent_power: bool = False,
+    enforce_q_lims: bool | None = None,
+    chunk_steps: int = 96,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = True,
+    title: str | None = None,
+    **options: Any,
+) -> SeriesResult:
+    """Solve the time steps of the net's own profiles, or of `profiles`, and store them in the folder `out`.
+
+    If the folder holds part of the same series, only the rest is solved. The net is not changed.
+    docs/series.md describes the arguments; those that `solve` has too mean the same.
+    With a `horizon`, that many steps are optimised together, as the plan that docs/plan.md describes.
+    """
+    chosen = method_options(method, options)
+    check = check if not isinstance(check, bool) else "all" if check else "none"
+    faults = choice_fault("engine", engine, ENGINES) + choice_fault("check", check, CHECKS)
+    faults += _count_fault("chunk_steps", chunk_steps) + _worker_faults(workers, scheduler)
+    faults += [] if horizon is None else _count_fault("horizon", horizon)
+    if callable(chosen.score):
+        faults.append(Fault("a series stores its options, so it takes a score by name only", field="score"))
+    if chosen.radial:
+        raise InputError(Fault("a series does no switching; that is for solve", field="radial"))
+    if chosen.sharing and horizon is not None:
+        faults.append(
+            Fault("a rule for each step leaves nothing to plan; drop it or the horizon", field="sharing")
+        )
+    if chosen.radial:
+        faults.append(Fault("a series keeps the topology as it is", field="radial"))
+    if chosen.lower_bound:
+        faults.append(Fault("takes seconds a step, so it is for single solves only", field="lower_bound"))
+    if not isinstance(out, str | os.PathLike):
+        faults.append(Fault(f"must be the path of a folder, not {type(out).__name__}", field="out"))
+    if faults:
+        raise InputError(faults)
+    folder = Path(out).expanduser()
+    check_folder(folder)
+
+    require_net(net)
+    net = with_q_lims(net, enforce_q_lims)
+    # On the embedded engine, so that bad input is reported before any Julia has started.
+    rows = checked_rows(net, controls, planning=horizon is not None)
+    proof = build_optimiser(
+        net, rows, contingencies=contingencies, outage_limits=outage_limits, apparent_power=apparent_power
+    )
+    proof.contingencies.check_needed()
+    if chosen.balanced:
+        proof.model.check_balanced()
+    timeline, notes = make_timeline(net, profiles, time_steps, step_minutes)
+    setup = Setup(
+        net=bare_net(net),
+        controls=tuple(proof.model.rows),
+        options=chosen,
+        engine=engine,
+        contingencies=_outages(proof, contingencies, timeline),
+        outage_limits=dict(outage_limits) if outage_limits else None,
+        apparent_power=bool(apparent_power),
+        check=check,
+        chunk_steps=int(chunk_steps),
+        horizon=None if horizon is None else int(horizon),
+    )
+    notes += [] if horizon is None else check_storages(setup, timeline)
+    study = Study(
+        setup,
+        timeline,
+        str(title or net.get("name") or ""),
+        [*proof.model.notes(), *unchecked_after_outages(proof), *notes],
+    )
+    with claim(folder, study) as store:
+        try:
+            _fill(store, study, workers, scheduler, progress)
+        except EngineError as error:
+            raise EngineError(f"{error}. {RESUME}") from error
+    return SeriesResult(folder, _net=setup.net)
+
+
+@contextmanager
+def _watching_for_ctrl_c() -> Iterator[Callable[[], None]]:
+    """Yield a function that raises once Ctrl-C was pressed.
+
+    Native solvers can turn the KeyboardInterrupt into a failure of their own, which must not be stored.
+    """
+    pressed = threading.Event()
+
+    def raise_if_pressed() -> None:
+        if pressed.is_set():
+            raise KeyboardInterrupt
+
+    def handle(*_: object) -> None:
+        pressed.set()
+        raise KeyboardInterrupt
+
+    with ExitStack() as stack:
+        is_main = threading.current_thread() is threading.main_thread()
+        if is_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+            stack.callback(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, handle))
+        yield raise_if_pressed
+
+
+def _cores() -> int:
+    from dask.system import CPU_COUNT  # it knows a container's quota
+
+    return int(CPU_COUNT)
+
+
+def _solved(
+    store: Store, study: Study, chunks: list[range], workers: int, scheduler: str | None, stack: ExitStack
+) -> Iterator[tuple[range, Tables]]:
+    """A plan goes from one chunk to the next, so more workers would not help it."""
+    setup, timeline = study.setup, study.timeline
+    runner = None
+    if scheduler is not None or (workers > 1 and setup.horizon is None):
+        from gridstep.jobs.series.cluster import connect
+
+        runner = stack.enter_context(connect(study, workers, scheduler))
+    if setup.horizon is not None:
+        store.discard(chunks)
+        done = store.chunks[: -len(chunks)]
+        carry = store.table("carry", done[-1:]) if done else None
+        if runner:
+            return runner.plan(chunks, carry, setup.horizon)
+        return Planner(setup, timeline, timeline.steps).solve(chunks, carry)
+    if runner:
+        return runner.solve(chunks)
+    solver = ChunkSolver(setup)
+    return ((chunk, solver.solve(timeline.part(chunk), Carry()).tables) for chunk in chunks)
+
+
+def _fill(store: Store, study: Study, workers: int | None, scheduler: str | None, progress: bool) -> None:
+    """Solve and store the chunks that the folder lacks."""
+    if not (chunks := store.pending()):
+        return
+    total, workers = len(store.steps), min(workers or _cores(), len(chunks))
+    with ExitStack() as stack:
+        raise_if_interrupted = stack.enter_context(_watching_for_ctrl_c())
+        advance = stack.enter_context(progress_bar(total, total - sum(map(len, chunks)), progress))
+        for chunk, tables in _solved(store, study, chunks, workers, scheduler, stack):
+            raise_if_interrupted()
+            try:
+                store.write(chunk, tables)
+            except InputError as error:
+                raise InputError(
+                    replace(f, message=f"{f.message}. {RESUME}") for f in error.faults
+                ) from error
+            advance(len(chunk))

@@ -1,0 +1,94 @@
+"""Everything that decides the results of a series."""
+
+from dataclasses import MISSING, dataclass, field, fields, replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gridstep.core.arrays import Floats, Ints
+from gridstep.grid.controls.rows import ControlRow
+from gridstep.grid.internals import Net
+from gridstep.jobs.instant.gridmodel import GridModel
+from gridstep.jobs.instant.optimiser import Optimiser
+from gridstep.optimise.options import Options
+
+Key = tuple[str, str]
+"""An element table and one of its columns."""
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """Consecutive time steps. Element `i` has the value `values[row, columns[key][i]] * factors[key][i]`."""
+
+    steps: range
+    """The row numbers in the whole of the profiles."""
+    times: NDArray[np.datetime64]
+    """What the source's clock shows, or NaT."""
+    utc_offsets_h: Floats
+    """NaN where the source does not say."""
+    step_hours: float
+    values: Floats
+    columns: dict[Key, Ints]
+    factors: dict[Key, Floats]
+
+    def part(self, steps: range) -> Self:
+        rows = slice(steps.start - self.steps.start, steps.stop - self.steps.start)
+        times, offsets, values = self.times[rows], self.utc_offsets_h[rows], self.values[rows]
+        return replace(self, steps=steps, times=times, utc_offsets_h=offsets, values=values)
+
+    def injections(self, steps: int | range) -> dict[Key, Floats]:
+        """The part of a `State` that the profiles give, for one step or as a batch."""
+        return {key: self.column(key, steps) for key in self.columns}
+
+    def column(self, key: Key, steps: int | range) -> Floats:
+        rows = np.asarray(steps, np.int64)[..., None] - self.steps.start
+        return self.values[rows, self.columns[key]] * self.factors[key]
+
+    def day(self, step: int) -> int:
+        """A number for the step's calendar day. Without time stamps, step 0 begins the first."""
+        time = self.times[step - self.steps.start]
+        return int(
+            (step * self.step_hours + 1e-9) // 24 if np.isnat(time) else time.astype("M8[D]").astype(int)
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """What is the same in every step. A new field needs a default, which older folders are taken to have."""
+
+    net: Net
+    controls: tuple[ControlRow, ...]
+    options: Options
+    engine: str
+    contingencies: list[Any] | None
+    outage_limits: dict[str, float] | None
+    apparent_power: bool
+    check: str
+    chunk_steps: int
+    horizon: int | None = None
+
+    def optimiser(self, model: GridModel) -> Optimiser:
+        return Optimiser(model, self.engine, self.contingencies, self.outage_limits)
+
+    def settings(self) -> dict[str, Any]:
+        """All but the net and the controls, as plain values."""
+        others = [f.name for f in fields(self) if f.name not in ("net", "controls", "options")]
+        return vars(self.options) | {name: getattr(self, name) for name in others}
+
+
+def default_settings() -> dict[str, Any]:
+    """What a folder was solved with where it does not say, because the setting came later."""
+    return {f.name: f.default for f in (*fields(Options), *fields(Setup)) if f.default is not MISSING}
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    setup: Setup
+    timeline: Timeline
+    title: str = ""
+    notes: list[str] = field(default_factory=list)
+
+
+def chunks_of(steps: range, chunk_steps: int) -> list[range]:
+    return [steps[first : first + chunk_steps] for first in range(0, len(steps), chunk_steps)]

@@ -1,0 +1,251 @@
+"""The public way in: solve once, or keep the model for many time steps."""
+
+import copy
+import os
+import threading
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import fields, replace
+from typing import Any, TypeAlias
+
+import pandapower as pp
+import pandas as pd
+
+from gridstep.errors import Fault, InputError
+from gridstep.grid.controls.contingencies import kept
+from gridstep.grid.controls.rows import SWITCHES, ControlRow
+from gridstep.grid.controls.table import load_controls, read_controls
+from gridstep.grid.controls.tap_data import shared_table_faults
+from gridstep.grid.internals import Net
+from gridstep.grid.regulation import with_q_lims
+from gridstep.grid.state import State, read_state
+from gridstep.grid.validate import validate_grid
+from gridstep.io.tables import Table
+from gridstep.jobs.instant.contingencies import ContingencyList
+from gridstep.jobs.instant.gridmodel import GridModel
+from gridstep.jobs.instant.optimiser import Optimiser
+from gridstep.jobs.instant.verdict import solve_state
+from gridstep.jobs.switching.switcher import Switcher, require_radial
+from gridstep.optimise.options import Options
+from gridstep.physics.choice import engine_factory
+from gridstep.progress import SEARCHING, doing
+from gridstep.result import Result
+from gridstep.verify.check import Check, verify_model
+
+ControlsTable: TypeAlias = pd.DataFrame | str | os.PathLike[str]
+
+
+def require_net(net: object) -> None:
+    if not isinstance(net, pp.pandapowerNet):
+        raise InputError(
+            f"the grid must be a pandapower net, not {type(net).__name__}; gridstep.load_grid makes one"
+        )
+
+
+def method_options(method: str, options: Mapping[str, Any]) -> Options:
+    known = [field.name for field in fields(Options) if field.name != "method"]
+    if unknown := [name for name in options if name not in known]:
+        raise InputError(
+            Fault(f"is no option; the methods' options are {', '.join(known)}", field=n) for n in unknown
+        )
+    return Options(method, **options)
+
+
+class CheckedRows(tuple[ControlRow, ...]):
+    """A controls table that has been checked together with its grid."""
+
+
+def checked_rows(
+    net: Net, controls: ControlsTable | Table, *, switching: bool = False, planning: bool = False
+) -> CheckedRows:
+    """Check the input, with all faults at once."""
+    require_net(net)
+    faults = validate_grid(net)
+    try:
+        rows = read_controls(controls, net, switching=switching, planning=planning)
+        faults = faults or shared_table_faults(rows, net)
+    except InputError as error:
+        faults += error.faults
+    if faults:
+        raise InputError(faults)
+    return CheckedRows(rows)
+
+
+@doing("Building the model")
+def build_optimiser(
+    net: Net,
+    controls: ControlsTable | Table | CheckedRows,
+    engine: str = "embedded",
+    *,
+    contingencies: ContingencyList = None,
+    outage_limits: Mapping[str, float] | None = None,
+    apparent_power: bool = False,
+    generator_costs: bool = False,
+) -> Optimiser:
+    """Build a model of the grid as it is switched now, which is seen to agree with `runpp`."""
+    rows = controls if isinstance(controls, CheckedRows) else checked_rows(net, controls)
+    model = GridModel(net, [r for r in rows if r.element not in SWITCHES], apparent_power, generator_costs)
+    optimiser = Optimiser(model, engine, contingencies, outage_limits)
+    verify_model(optimiser)
+    return optimiser
+
+
+class Solver:
+    """Builds the model of a grid once, and solves it for any injections. The net is never changed.
+
+    `contingencies` asks for N-1 security: "lines", "branches", a list of (element, index) or a table.
+    `outage_limits` may set `min_vm_pu`, `max_vm_pu` and `max_loading_percent` for after an outage, and
+    `temporary_loading_percent` for the time until the curative moves. docs/n-1.md describes both.
+    `apparent_power` limits the branches' MVA, as the paper and PGLib do, and not their current.
+    With `enforce_q_lims` a gen at a reactive limit gives up its voltage; the default is the net's own option.
+    Any `options` of `solve`, such as `balanced` or `loss_price`, hold unless a call gives its own.
+    """
+
+    _generator_costs = False
+
+    def __init__(
+        self,
+        net: Net,
+        controls: ControlsTable,
+        engine: str = "embedded",
+        *,
+        contingencies: ContingencyList = None,
+        outage_limits: Mapping[str, float] | None = None,
+        apparent_power: bool = False,
+        enforce_q_lims: bool | None = None,
+        **options: Any,
+    ) -> None:
+        engine_factory(engine)
+        require_net(net)
+        self._enforce_q_lims, net = enforce_q_lims, with_q_lims(net, enforce_q_lims)
+        method_options("auto", options)
+        self._options = options
+        self._controls: ControlsTable | Table = controls
+        with suppress(InputError):  # building reports it, together with the grid's faults
+            self._controls = load_controls(controls)  # a model built anew must not depend on the file
+        self._engine, self._apparent_power = engine, apparent_power
+        self._outage_limits = copy.copy(outage_limits)
+        self._contingencies = self._secured = kept(contingencies)
+        self._build(net, self._secured)
+        self._first_state: State = read_state(net)
+        self._lock = threading.Lock()
+
+    def _build(self, net: Net, contingencies: ContingencyList) -> None:
+        rows = checked_rows(net, self._controls, switching=True)
+        optimiser = build_optimiser(
+            net,
+            rows,
+            self._engine,
+            contingencies=contingencies,
+            outage_limits=self._outage_limits,
+            apparent_power=self._apparent_power,
+            generator_costs=self._generator_costs,
+        )
+        switches = any(row.element in SWITCHES for row in rows)
+        self._optimiser, self._switcher = optimiser, Switcher(net, rows, optimiser) if switches else None
+
+    @doing(SEARCHING)
+    def solve(
+        self,
+        net: Net = None,
+        method: str = "auto",
+        *,
+        check: Check = True,
+        contingencies: ContingencyList = None,
+        **options: Any,
+    ) -> Result:
+        """Solve for the injections and positions of `net`, by default those that the model was built from.
+
+        If the net differs in anything else, the model is built anew and the result's notes say so.
+        `contingencies` replaces the solver's own for this call. docs/python.md lists the `options`.
+        """
+        chosen = method_options(method, self._options | options)
+        if isinstance(check, str) and check != "sample":
+            raise InputError(Fault(f"must be True, False or 'sample', not {check!r}", field="check"))
+        with self._lock:
+            state, notes = self._first_state, []
+            wanted = self._contingencies if contingencies is None else kept(contingencies)
+            if net is not None:
+                require_net(net)
+                net = with_q_lims(net, self._enforce_q_lims)
+                state = read_state(net)
+                if change := self._optimiser.model.change_in(net, state):
+                    self._build(net, wanted)
+                    self._first_state, self._secured = state, wanted
+                    notes.append(
+                        f"The net differs from the solver's in {change}, so the model was built anew."
+                    )
+            if wanted != self._secured:
+                self._optimiser.secure_against(wanted, self._outage_limits)
+                self._secured = wanted
+            if switcher := self._switcher:
+                return switcher.solve(state, chosen, check=check, net=net, notes=notes)
+            if chosen.radial:
+                require_radial(self._optimiser)
+                chosen = replace(chosen, radial=False)
+            return solve_state(self._optimiser, state, chosen, check=check, net=net, notes=notes)
+
+
+def solve(
+    net: Net,
+    controls: ControlsTable,
+    method: str = "auto",
+    engine: str = "embedded",
+    *,
+    check: Check = True,
+    contingencies: ContingencyList = None,
+    outage_limits: Mapping[str, float] | None = None,
+    apparent_power: bool = False,
+    enforce_q_lims: bool | None = None,
+    **options: Any,
+) -> Result:
+    """Find the cheapest set points that clear the grid. `Solver` describes the arguments."""
+    method_options(method, options)  # before the model is built, which can take a while
+    solver = Solver(
+        net,
+        controls,
+        engine,
+        contingencies=contingencies,
+        outage_limits=outage_limits,
+        apparent_power=apparent_power,
+        enforce_q_lims=enforce_q_lims,
+    )
+    return solver.solve(net, method, check=check, **options)
+
+
+class _CostSolver(Solver):
+    """Its model holds only for the state of the net that it is built from."""
+
+    _generator_costs = True
+
+
+def minimize_cost(
+    net: Net,
+    engine: str = "embedded",
+    *,
+    controls: ControlsTable | None = None,
+    method: str = "auto",
+    check: Check = True,
+    contingencies: ContingencyList = None,
+    outage_limits: Mapping[str, float] | None = None,
+    apparent_power: bool = False,
+    enforce_q_lims: bool | None = None,
+    **options: Any,
+) -> Result:
+    """Dispatch the generators and controllable units at the least cost by the net's cost tables.
+
+    `controls` adds taps, shunts and stepwise units, with their prices. The other arguments are those of
+    `solve`. The optimum is a local one. docs/costs.md states the problem.
+    """
+    if method_options(method, options).balanced:
+        raise InputError(Fault("a dispatch by costs chooses the slack's power too", field="balanced"))
+    solver = _CostSolver(
+        net,
+        pd.DataFrame() if controls is None else controls,
+        engine,
+        contingencies=contingencies,
+        outage_limits=outage_limits,
+        apparent_power=apparent_power,
+        enforce_q_lims=enforce_q_lims,
+    )
+    return solver.solve(net, method, check=check, **options)

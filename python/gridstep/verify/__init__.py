@@ -1,0 +1,1 @@
+"""The check of a result by a power flow that is not ours."""
