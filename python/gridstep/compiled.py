@@ -1,7 +1,9 @@
 """The ways in which gridstep compiles a function with numba."""
 
+import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from functools import cache
 from typing import Any, TypeVar, cast
 
 import numba
@@ -39,9 +41,28 @@ class _Announcer(event.Listener):  # type: ignore[misc]
 event.register("numba:compile", _Announcer())
 
 
+@cache
+def _warn_of_no_cache() -> None:
+    warnings.warn(
+        "neither gridstep's folder nor the user's cache folder can be written, so each run compiles its "
+        "kernels anew; to keep them, set NUMBA_CACHE_DIR to a folder that can be written",
+        stacklevel=2,
+    )
+
+
+def _cached(function: _Function, **options: Any) -> _Function:
+    try:
+        return cast(_Function, numba.njit(cache=True, **options, **_OPTIONS)(function))
+    except RuntimeError as error:
+        if "no locator available" not in str(error):
+            raise
+    _warn_of_no_cache()
+    return cast(_Function, numba.njit(**options, **_OPTIONS)(function))
+
+
 def compiled(function: _Function) -> _Function:
     """Compile on first use and keep the machine code on disk."""
-    return cast(_Function, numba.njit(cache=True, **_OPTIONS)(function))
+    return _cached(function)
 
 
 def compiled_in_place(function: _Function) -> _Function:
@@ -49,7 +70,7 @@ def compiled_in_place(function: _Function) -> _Function:
 
     It needs no reference counting, which is most of what numba would compile for tuples of arrays.
     """
-    return cast(_Function, numba.njit(cache=True, _nrt=False, **_OPTIONS)(function))
+    return _cached(function, _nrt=False)
 
 
 def compiled_part(function: _Function) -> _Function:

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import chain, islice, pairwise
+from itertools import chain, islice, pairwise, takewhile
 
 from gridstep.errors import Fault, InputError
 from gridstep.io.tables.cells import as_text, decimal_marks, quoted
@@ -36,7 +36,7 @@ def read_delimited(data: bytes, request: ReadRequest) -> Table:
     if declared:
         lines[0] = "\n"
     separator, header_line, columns = _header(lines, (declared[1],) if declared else _SEPARATORS, request)
-    request.check_size(0, len(columns))
+    request.check_size(_least_rows(lines[header_line:]), len(columns))
 
     faults = []
     rows = (row for row in _split(lines, separator, request) if row[0] > header_line)
@@ -63,6 +63,12 @@ class _Body:
         for line, cells in _split(self.lines, self.separator, self.request):
             if line > self.header_line and line not in self.left_out:
                 yield line, padded(cells, self.width)
+
+
+def _least_rows(lines: list[str]) -> int:
+    """Without splitting any: the lines with a digit, up to the first that ends inside quotes."""
+    whole = takewhile(lambda line: line.count('"') % 2 == 0, lines)
+    return sum(map(bool, map(re.compile("[0-9]").search, whole)))
 
 
 def _decode(data: bytes, request: ReadRequest) -> tuple[str, str | None]:
@@ -123,10 +129,7 @@ def _header(
     if len(errors) == len(separators):
         raise errors[0]
     start = next((line for line in lines if line.strip()), "")
-    raise request.error(
-        f"expected {request.expected}, parted by commas, semicolons or tabs; "
-        f"the file starts with {quoted(start)}"
-    )
+    raise request.no_header(f"parted by commas, semicolons or tabs; the file starts with {quoted(start)}")
 
 
 def _misfit(cells: list[str], width: int, separator: str) -> str | None:

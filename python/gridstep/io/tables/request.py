@@ -17,6 +17,10 @@ CELLS_SAMPLED = 100_000
 """The decimal mark is judged by this many first cells."""
 
 
+class NoHeaderError(InputError):
+    """No row of the file is the header that the caller expects."""
+
+
 @dataclass(frozen=True)
 class ReadRequest:
     """What a caller expects of a file."""
@@ -28,6 +32,9 @@ class ReadRequest:
 
     def error(self, message: str, line: int | None = None) -> InputError:
         return InputError(Fault(message, self.file, line))
+
+    def no_header(self, reason: str) -> InputError:
+        return NoHeaderError(Fault(f"expected {self.expected}, {reason}", self.file))
 
     def find_header(self, rows: Iterator[Row]) -> tuple[int, tuple[str, ...]] | None:
         """Advance `rows` past the header, and return its line and headings."""

@@ -9,7 +9,7 @@ class MaxSize:
 
     file_mb: float = 1000
     unpacked_mb: float = 2000
-    """For xlsx, which is a zip archive."""
+    """For xlsx and Parquet, which are compressed."""
     rows: int = 1_000_000
     columns: int = 16_384
     cells: int = 100_000_000

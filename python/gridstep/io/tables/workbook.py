@@ -24,6 +24,7 @@ from gridstep.io.tables.table import Table
 _LAST_ROW = 1_048_576
 _MERGED = re.compile(rb"""mergeCell\s+ref=["']([A-Z]+[0-9]+:[A-Z]+[0-9]+)["']""")
 _FORMULA = re.compile(rb"f(?<=[<:]f)[ >]")
+_FILLED_ROW = re.compile(rb"</(?:(?<!<v></)v|is)></c></row>")
 _LITERALS = re.compile(r'"[^"]*"|\\.')
 
 
@@ -61,7 +62,8 @@ def _read(data: bytes, request: ReadRequest, preferred_sheet: str | None) -> Tab
         sheet, header_line, columns = _choose_sheet(workbook.worksheets, request, preferred_sheet)
         if len(workbook.worksheets) > 1:
             request = replace(request, file=f"{request.file} (sheet {sheet.title})")
-        request.check_size(0, len(columns))
+        merged, has_formulas, filled_rows = _scan(sheet)
+        request.check_size(filled_rows - header_line, len(columns))
         rows: dict[int, list[object]] = {}
         valueless: set[str] = set()
         width = len(columns)
@@ -70,7 +72,6 @@ def _read(data: bytes, request: ReadRequest, preferred_sheet: str | None) -> Tab
                 rows[line] = cells
                 width = max(width, len(cells))
                 request.check_size(len(rows), width)
-        merged, has_formulas = _scan(sheet)
     _fill_merged(rows, merged, width, request)
 
     faults = _errors(rows, request)
@@ -92,7 +93,7 @@ def _choose_sheet(
     ]
     if not found:
         titles = ", ".join(quoted(sheet.title) for sheet in sheets)
-        raise request.error(f"expected {request.expected}, but no sheet has one (sheets: {titles})")
+        raise request.no_header(f"but no sheet has one (sheets: {titles})")
     found = [entry for entry in found if entry[0].sheet_state == "visible"] or found
     found = [entry for entry in found if column_key(entry[0].title) == preferred] or found
     if len(found) > 1:
@@ -150,17 +151,18 @@ def _fill_merged(rows: dict[int, list[object]], merged: list[str], width: int, r
                 rows[line][column - 1] = rows[first][column - 1]
 
 
-def _scan(sheet: Any) -> tuple[list[str], bool]:
-    """The sheet's merged ranges, and whether it has formulas."""
+def _scan(sheet: Any) -> tuple[list[str], bool, int]:
+    """The sheet's merged ranges, whether it has formulas, and how many rows end in a value."""
     # openpyxl offers the ranges only when it loads a whole workbook, which no limit could stop.
     references: set[bytes] = set()
-    tail, has_formulas = b"", False
+    tail, has_formulas, rows = b"", False, 0
     with sheet._get_source() as source:
         while chunk := source.read(1 << 20):
             references.update(_MERGED.findall(tail + chunk))
             has_formulas = has_formulas or bool(_FORMULA.search(tail + chunk))
+            rows += len(_FILLED_ROW.findall(tail + chunk)) - len(_FILLED_ROW.findall(tail))
             tail = chunk[-100:]
-    return sorted(reference.decode() for reference in references), has_formulas
+    return sorted(reference.decode() for reference in references), has_formulas, rows
 
 
 def _errors(rows: dict[int, list[object]], request: ReadRequest) -> list[Fault]:

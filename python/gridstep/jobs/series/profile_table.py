@@ -3,7 +3,6 @@
 import os
 import re
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
@@ -11,16 +10,16 @@ from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
 from gridstep.core.arrays import Floats
 from gridstep.errors import Fault, InputError
 from gridstep.grid.internals import Net
-from gridstep.io.tables import Table, read_table
+from gridstep.io.tables import MaxSize, Table, read_table
 from gridstep.io.tables.cells import CellError, as_text, column_key
+from gridstep.io.tables.parquet import is_parquet, read_frame
+from gridstep.io.tables.request import NoHeaderError
 from gridstep.jobs.series.clock import Clock, read_clock, without_stamps
 from gridstep.jobs.series.headings import Headings, Target
-from gridstep.jobs.series.inputs import read_parquet
 from gridstep.jobs.series.stamps import is_clock, joined
 
 ProfilesTable: TypeAlias = pd.DataFrame | str | os.PathLike[str]
@@ -66,27 +65,18 @@ def _of_frame(frame: pd.DataFrame, file: str | None = None) -> Table:
     return Table(tuple(map(as_text, frame.columns)), list(enumerate(cells)), file)
 
 
-def _is_parquet(path: Path) -> bool:
-    with suppress(OSError, ValueError):
-        if path.is_file():
-            with path.open("rb") as file:
-                return file.read(4) == b"PAR1"
-    return False
-
-
 def _open(source: object, headings: Headings) -> Table:
     if isinstance(source, pd.DataFrame):
+        if excess := MaxSize().excess(*source.shape):
+            raise InputError(f"the profiles table {excess}")
         return _of_frame(source)
     if not isinstance(source, str | os.PathLike):
         kind = type(source).__name__
         raise InputError(
             f"profiles must be a DataFrame or the path of a CSV, xlsx or Parquet file, not {kind}"
         )
-    if _is_parquet(path := Path(source).expanduser()):
-        try:
-            return _of_frame(read_parquet(path).to_pandas(), os.fspath(source))
-        except (OSError, ValueError, pa.ArrowException) as error:
-            raise InputError(Fault(f"is a damaged Parquet file ({error})", os.fspath(source))) from error
+    if is_parquet(Path(source).expanduser()):
+        return _of_frame(read_frame(source, MaxSize()), os.fspath(source))
 
     def names_a_device(cells: Sequence[str]) -> bool:
         return any(map(headings.candidates, cells))
@@ -94,7 +84,7 @@ def _open(source: object, headings: Headings) -> Table:
     expected = "a header row with a column 'time' and columns such as 'sgen 3' or an element's name"
     try:
         return read_table(source, names_a_device, expected=expected, sheet="profiles")
-    except InputError:  # perhaps every column is unknown, and naming them helps more
+    except NoHeaderError:  # perhaps every column is unknown, and naming them helps more
         return read_table(
             source, lambda cells: any(map(_is_time, cells)), expected=expected, sheet="profiles"
         )
