@@ -5,7 +5,7 @@ import pytest
 
 import gridstep
 from grids import add_line, feeder, wind
-from gridstep.jobs.instant import check
+from gridstep.verify import check
 
 
 def doubled():

@@ -221,7 +221,7 @@ def test_a_temporary_limit_that_cannot_be_kept_is_named():
 
 
 def test_runpp_would_notice_wrong_curative_moves(monkeypatch):
-    from gridstep.jobs.instant import check
+    from gridstep.verify import check
 
     net, real = ring(), check.changes_at
     monkeypatch.setattr(check, "changes_at", lambda o, run, k, _, q: real(o, run, k, run.after.setting, q))
