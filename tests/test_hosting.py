@@ -87,6 +87,46 @@ def test_a_congested_grid_says_so(controls):
     assert found.message[0].startswith("The grid is congested already: bus 4 at")
 
 
+def holds_with_load(net, bus, mw, outages=()):
+    pp.create_load(net := copy.deepcopy(net), bus, mw)
+    return within_limits(net, outages)
+
+
+@pytest.mark.parametrize("outages", [(), pytest.param([("line", 3)], marks=pytest.mark.long)])
+def test_a_load_that_cures_an_overvoltage_has_a_least_and_a_greatest_size(outages):
+    net = feeder()
+    add_line(net, 1, 2)
+    net.line.loc[3, "length_km"] = 40.0
+    found = gridstep.hosting_capacity(net, [0, 4], "load", contingencies=outages or None)
+    assert found.status.tolist() == ["congested", "solved"]
+    assert (found.capacity_mw[0], np.isnan(found.at_least_mw[0])) == (0, True)
+    least, most = found.at_least_mw[1], found.capacity_mw[1]
+    sizes = 0.995 * least, least, most, 1.005 * most
+    assert [holds_with_load(net, 4, mw, outages) for mw in sizes] == [False, True, True, False]
+
+
+def test_over_time_a_plant_must_clear_each_congested_step():
+    net, profiles = feeder(), pd.DataFrame({"sgen.2.p_mw": [0.0, 4.0]})
+    least = gridstep.hosting_capacity(net, 4, "load").at_least_mw[0]
+    found = gridstep.hosting_capacity(net, 4, "load", profiles=profiles, shape=[1, 0.5]).iloc[0]
+    assert (found.status, found.time_step) == ("solved", 0)
+    assert found.at_least_mw == pytest.approx(2 * least)
+    found = gridstep.hosting_capacity(net, 4, "load", profiles=profiles, shape=[1, 0.01]).iloc[0]
+    assert (found.status, found.capacity_mw, found.time_step) == ("congested", 0, 1)
+
+
+@pytest.mark.parametrize("controls", [None, table(("trafo", 0))])
+def test_a_bus_that_the_time_limit_leaves_out_has_no_figure(controls):
+    found = gridstep.hosting_capacity(roomy(), [2, 4], controls=controls, time_limit=0)
+    assert found.capacity_mw.isna().all()
+    assert set(found.status) == {"failed"}
+    assert "time limit" in found.message[0]
+    timed, free = (
+        gridstep.hosting_capacity(roomy(), [2, 4], controls=controls, time_limit=s) for s in (99, None)
+    )
+    assert timed.capacity_mw.tolist() == pytest.approx(free.capacity_mw.tolist())
+
+
 def test_the_slack_has_no_limit_but_its_own_and_a_dead_bus_has_no_figure():
     net = roomy()
     dead = pp.create_bus(net, 20.0)
@@ -100,15 +140,17 @@ def test_the_slack_has_no_limit_but_its_own_and_a_dead_bus_has_no_figure():
     assert limited.limit == "ext_grid 0 min_p_mw"
 
 
-def test_without_any_other_limit_voltage_collapse_ends_it():
+@pytest.mark.parametrize("outages", [(), pytest.param([("line", 0), ("line", 3)], marks=pytest.mark.long)])
+def test_without_any_other_limit_voltage_collapse_ends_it(outages):
     net = feeder((1.0, 1.5, 0.5), max_i_ka=99.0)
+    add_line(net, 1, 4, max_i_ka=99.0)
     net.bus["min_vm_pu"], net.trafo["max_loading_percent"] = 0.1, 1e4
-    found = gridstep.hosting_capacity(net, 4, "load").iloc[0]
+    found = gridstep.hosting_capacity(net, 4, "load", contingencies=outages or None).iloc[0]
     assert (found.status, found.limit) == ("solved", "the power flow diverges")
     plant = pp.create_load(net, 4, found.capacity_mw)
-    assert within_limits(net)
+    assert within_limits(net, outages)
     net.load.loc[plant, "p_mw"] *= 1.02
-    assert not within_limits(net)
+    assert not within_limits(net, outages)
 
 
 @pytest.mark.long
@@ -137,6 +179,8 @@ def test_a_plant_that_may_lose_energy_may_be_larger():
     [
         ({"buses": [4, 99]}, "bus 99, buses: is not in the grid"),
         ({"kind": "wind"}, "kind: 'wind' is none of generation, load"),
+        ({"sharing": "pro-rata"}, "sharing: is no option of a hosting study"),
+        ({"time_limit": -1}, "time_limit: -1 is not a number"),
         ({"cos_phi": 0}, "cos_phi: 0 is not a power factor"),
         ({"max_curtailed_percent": 3}, "needs profiles and a shape"),
         ({"profiles": pd.DataFrame({"sgen.1.p_mw": [1, 2]}), "shape": [1]}, "has 1 values for 2 time steps"),

@@ -25,7 +25,8 @@ def _buses(text: str | None) -> list[int] | None:
 
 
 def _print(table: Any) -> None:
-    columns = [name for name in ("bus", "name", "capacity_mw", "limit", "curtailed_percent") if name in table]
+    least = ["at_least_mw"] * bool(table["at_least_mw"].max() > 0)
+    columns = [c for c in ("bus", "name", *least, "capacity_mw", "limit", "curtailed_percent") if c in table]
     shown = table if len(table) <= _BUSES_SHOWN else table.nsmallest(_BUSES_SHOWN, "capacity_mw")
     print(
         shown[columns].fillna({"name": "", "limit": ""}).to_string(index=False, float_format="{:.4f}".format)
@@ -43,6 +44,7 @@ def command(
     time_step: o.TimeStep = None,
     no_storage: o.NoStorage = False,
     apparent_power: o.ApparentPower = False,
+    enforce_q_lims: o.EnforceQLims = None,
     buses: Annotated[str | None, _plant("--buses", "Indices such as 3,7,12. Default: all.")] = None,
     kind: Annotated[str, _plant("--kind", f"One of {', '.join(PLANT_KINDS)}.")] = "generation",
     cos_phi: Annotated[float, _plant("--cos-phi", "Its power factor. If negative, Q opposes P.")] = 1.0,
@@ -61,6 +63,7 @@ def command(
     taps: o.Taps = False,
     shunts: o.Shunts = False,
     engine: o.Engine = "embedded",
+    time_limit: o.TimeLimit = None,
     contingencies: o.Contingencies = None,
     outage_max_loading: o.OutageLoading = None,
     outage_min_vm: o.OutageMinVm = None,
@@ -84,6 +87,7 @@ def command(
     arguments |= {"buses": _buses(buses), "kind": kind, "cos_phi": cos_phi, "engine": engine}
     arguments |= {"profiles": profiles, "time_steps": time_step_rows(time_steps), "shape": shape}
     arguments |= {"max_curtailed_percent": max_curtailed_percent, "apparent_power": apparent_power}
+    arguments |= {"time_limit": time_limit, "enforce_q_lims": enforce_q_lims}
 
     from gridstep.io.load import load_grid
     from gridstep.jobs.hosting.capacity import hosting_capacity

@@ -24,9 +24,13 @@ def _in_mw(capacity_mw: float) -> str:
     return "no limit" if capacity_mw == np.inf else amount(capacity_mw, "MW")
 
 
+def _needs_a_plant(table: pd.DataFrame) -> bool:
+    return "at_least_mw" in table and bool(table["at_least_mw"].max() > 0)
+
+
 def _answer(table: pd.DataFrame, limited: pd.DataFrame) -> Answer:
     messages = table["message"].dropna().unique().tolist()[:3]
-    if (table["status"] == "congested").any():
+    if (table["status"] == "congested").any() and not len(limited):
         return Answer("bad", "Congested", "The grid is congested already, so it has no room.", messages, [])
     if not len(limited):
         return Answer("bad", "No figure", "No bus has a limited capacity.", messages, [])
@@ -43,6 +47,10 @@ def _answer(table: pd.DataFrame, limited: pd.DataFrame) -> Answer:
         Figure("Most", amount(most["capacity_mw"]), "MW", full_name(most)),
     ]
     sentence = "Each figure is for a new plant at that bus alone, so they do not add up."
+    if _needs_a_plant(table):
+        messages.insert(
+            0, "The grid is congested without a plant, and one below its least size leaves it so."
+        )
     return Answer("good", "Hosting capacity", headline, [sentence, *messages], figures)
 
 
@@ -79,6 +87,7 @@ def page_view(table: pd.DataFrame, topology: Topology | None) -> dict[str, Any]:
         "rows": rows,
         "largest": largest,
         "digits": digits_for(edges.min(initial=largest)),
+        "needs_a_plant": _needs_a_plant(table),
         "over_time": "curtailed_percent" in table,
         "notes": table.attrs.get("notes", []),
     }

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from gridstep.core.arrays import Floats
-from gridstep.jobs.hosting.sites import UNLIMITED_MW
+from gridstep.jobs.hosting.ranges import UNLIMITED_MW
 
 
 def largest_plant(room_mw: Floats, shape: Floats, allowed: float) -> Floats:
@@ -22,14 +22,14 @@ def largest_plant(room_mw: Floats, shape: Floats, allowed: float) -> Floats:
 
 
 def room_over_time(
-    room_at: Callable[[int, Floats], Floats], shape: Floats, share: float, site_count: int
+    room_at: Callable[[int, Floats], Floats], shape: Floats, share: float, most: Floats
 ) -> Floats:
-    """[step, site]: the room, which is infinite where it is more than the plant needs.
+    """[step, site]: the room, which is infinite where it is more than a plant of up to `most` needs.
 
     `room_at(step, most_mw)` need look no further than `most_mw`. The steps of most output come first, so
     that the sizes are soon nearly known and one power flow shows that a later step has room enough.
     """
-    room, sizes = np.full((len(shape), site_count), np.inf), np.full(site_count, np.inf)
+    room, sizes = np.full((len(shape), len(most)), np.inf), most
     steps = np.argsort(-shape, kind="stable")[: np.count_nonzero(shape)]
     for count, step in enumerate(steps.tolist(), 1):
         most_mw = np.minimum(sizes * shape[step], UNLIMITED_MW)
@@ -37,4 +37,5 @@ def room_over_time(
         room[step] = np.where(found < most_mw, found, np.inf)
         if count & (count - 1) == 0:
             sizes = largest_plant(room[steps[:count]], shape[steps[:count]], share * shape.sum())
+            sizes = np.minimum(sizes, most)
     return room

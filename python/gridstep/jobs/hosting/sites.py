@@ -1,20 +1,20 @@
 """A new plant at each of some buses, as further controls of the one model, and how far each alone can go."""
 
+import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandapower as pp
-from scipy.optimize.elementwise import find_root
 
 from gridstep.core.arrays import Floats, Ints
-from gridstep.core.limits import TOLERANCE
 from gridstep.errors import EngineError
 from gridstep.grid.controls.parts import Change
 from gridstep.grid.controls.rows import ControlRow
 from gridstep.grid.internals import Net, working_copy
 from gridstep.grid.state import State, read_state
+from gridstep.jobs.hosting.ranges import GROWTH, UNLIMITED_MW, clearing_range
 from gridstep.jobs.instant.copies import measure_all
 from gridstep.jobs.instant.outage_limits import TEMPORARY
 from gridstep.jobs.instant.tables import Row, broken_rows
@@ -25,13 +25,9 @@ from gridstep.optimise.problem import Problem
 from gridstep.result import Result
 from gridstep.verify.check import Check, measure, net_in
 
-UNLIMITED_MW = 1e5
-"""A bus that takes this much has no limit."""
-
-_GROWTH = 4
-_PRECISION = 1e-7
 _SHORT_OF_COLLAPSE = (0.999, 0.99, 0.95)
 """Shares of the power at the nose of the voltage curve, where `runpp` itself may not converge."""
+_CLEAR = ("solved", "uncongested")
 _DIVERGED = 1e3
 """The excess of a power flow that diverges."""
 
@@ -47,6 +43,10 @@ class Room(NamedTuple):
     others_curtailed_mw: float = 0.0
 
 
+class OutOfTime(Exception):
+    """The study's time limit has passed."""
+
+
 @dataclass(frozen=True)
 class Plant:
     feed_in: complex
@@ -55,6 +55,7 @@ class Plant:
     """The controls that may make room for it."""
     settings: Mapping[str, Any]
     """Further arguments of `build_optimiser`."""
+    options: Options
 
 
 def _held_back_by(result: Result, control: int) -> Row | None:
@@ -68,11 +69,16 @@ def _held_back_by(result: Result, control: int) -> Row | None:
 
 
 class Sites:
-    """A plant is a static generator that feeds in or draws, whose curtailment alone has a price."""
+    """A plant is a static generator that feeds in or draws, whose curtailment alone has a price.
 
-    def __init__(self, net: Net, buses: Sequence[int], plant: Plant) -> None:
+    Each site has a second one that is no control. With that at some size and the first set to cancel it,
+    the least curtailment is the smallest plant that clears the grid.
+    """
+
+    def __init__(self, net: Net, buses: Sequence[int], plant: Plant, deadline: float | None) -> None:
+        """Without a `deadline`, the time limit starts once the model is built."""
         net, self._feed_in, self.count = working_copy(net), plant.feed_in, len(buses)
-        self._plants = np.asarray(pp.create_sgens(net, buses, 0.0), np.int64)
+        self._plants = np.asarray(pp.create_sgens(net, [*buses, *buses], 0.0), np.int64)[self.count :]
         free = [replace(row, price=0.0, price_up=None if row.price_up is None else 0.0) for row in plant.rows]
         rows = [*(ControlRow("sgen", index) for index in self._plants.tolist()), *free]
         self._optimiser = build_optimiser(net, CheckedRows(rows), **plant.settings)
@@ -81,17 +87,19 @@ class Sites:
         self.needs_solver = bool(free) or self.has_outages
         """Whether there is more to it than `within_intact_limits`."""
         self.supplied = self._model.injections.nodes["sgen"][-self.count :] >= 0
+        self._options, self._first_mw = plant.options, self._model.network.base_mva / GROWTH**2
+        self.deadline = deadline or self._optimiser.start_clock(self._base, plant.options.time_limit)
 
     def notes(self) -> list[str]:
         return self._model.notes()
 
-    def _state(self, injections: State, sizes_mw: Floats) -> State:
+    def _state(self, injections: State, sizes_mw: Floats, fixed_mw: Floats | float = 0.0) -> State:
         """`injections` are for the net without the plants."""
-        state = dict(self._base)
+        state, sizes_mw = dict(self._base), np.append(np.broadcast_to(fixed_mw, self.count), sizes_mw)
         for key, values in injections.items():
             state[key] = np.append(values, state[key][len(values) :])
         for column, per_mw in (("p_mw", self._feed_in.real), ("q_mvar", self._feed_in.imag)):
-            state["sgen", column] = np.append(state["sgen", column][: -self.count], per_mw * sizes_mw)
+            state["sgen", column] = np.append(state["sgen", column][: -2 * self.count], per_mw * sizes_mw)
         return state
 
     def _alone(self, site: int, mw: float) -> Floats:
@@ -108,31 +116,21 @@ class Sites:
         settings[np.arange(1, len(settings)), sites] = mw
         return problem.power_flows(settings)
 
-    def within_intact_limits(self, injections: State, most_mw: Floats) -> Floats:
-        """For each site, the power up to `most_mw` at which the first limit is reached with nothing else
-        moving; -1 if one is broken without the plant. All sites share each batch of power flows."""
-        problem, everywhere = self._pose(injections), np.arange(self.count)
+    def _seconds_left(self) -> float | None:
+        if (left := self.deadline - time.monotonic()) < 0:
+            raise OutOfTime
+        return left if left < np.inf else None
 
-        def worst(sites: Ints, mw: Floats) -> Floats:
-            excess: Floats = problem.limits.excess(self._flows(problem, sites, mw)).max(axis=1)
+    def within_intact_limits(self, injections: State, most_mw: Floats) -> tuple[Floats, Floats]:
+        """The `clearing_range` with nothing else moving. All sites share each batch of power flows."""
+        problem = self._pose(injections)
+
+        def worst(mw: Floats, sites: Ints) -> Floats:
+            self._seconds_left()
+            excess: Floats = problem.limits.excess(self._flows(problem, sites, mw)[1:]).max(axis=1)
             return np.nan_to_num(excess, nan=_DIVERGED)
 
-        if (before := worst(everywhere[:0], most_mw[:0])[0]) > TOLERANCE:
-            return np.full(self.count, -1.0)
-
-        def excess(mw: Floats, sites: Ints) -> Floats:
-            return worst(sites, mw)[1:] - max(before, 0.0) - 1e-10
-
-        low, growing = np.zeros(self.count), everywhere
-        high = np.where(most_mw < UNLIMITED_MW, most_mw, problem.network.base_mva / _GROWTH**2)
-        while len(growing := growing[excess(high[growing], growing) <= 0]):
-            low[growing], high[growing] = high[growing], np.minimum(_GROWTH * high[growing], most_mw[growing])
-            growing = growing[low[growing] < high[growing]]
-        if len(sites := np.flatnonzero(low < high)):
-            tolerances = {"xrtol": _PRECISION, "xatol": _PRECISION**2}
-            root = find_root(excess, (low[sites], high[sites]), args=(sites,), tolerances=tolerances)
-            low[sites] = np.where(np.array(root.f_bracket) <= 0, root.bracket, 0.0).max(axis=0)
-        return low
+        return clearing_range(worst, self._first_mw, most_mw)
 
     def _feeding(self, site: int, mw: float) -> list[Change]:
         return [
@@ -144,16 +142,17 @@ class Sites:
 
     def confirmed(self, injections: State, sites: Ints, mw: Floats) -> list[Room]:
         """Of `within_intact_limits`: what ends each site's room, and whether `runpp` agrees."""
+        self._seconds_left()
         watchlist, net = (
             self._model.watchlist,
             net_in(self._model, self._state(injections, np.zeros(self.count))),
         )
-        beyond_mw, sizes = np.where(mw < 0, 0.0, mw * (1 + 1e-5) + 1e-6), np.maximum(mw, 0.0)
+        beyond_mw, sizes = np.nan_to_num(mw * (1 + 1e-5) + 1e-6), np.nan_to_num(mw)
         beyond = watchlist.values(self._flows(self._pose(injections), sites, beyond_mw))[1:]
         seen = measure_all(net, list(map(self._feeding, sites.tolist(), sizes.tolist())), watchlist)
         rooms = []
         for site, size, ours, theirs, congested in zip(
-            sites, sizes.tolist(), beyond, seen, mw < 0, strict=True
+            sites, sizes.tolist(), beyond, seen, np.isnan(mw), strict=True
         ):
             ends = broken_rows(watchlist, ours, 0.0) if size < UNLIMITED_MW else []
             room = Room(size, next(iter(ends), None), "congested" if congested else "solved")
@@ -166,13 +165,16 @@ class Sites:
             rooms.append(room)
         return rooms
 
-    def _solve(self, injections: State, site: int, mw: float, check: Check) -> Result:
-        state = self._state(injections, self._alone(site, mw))
-        return solve_state(self._optimiser, state, Options(), check=check, remedies=False)
+    def _solve(self, state: State, check: Check) -> Result:
+        options = replace(self._options, time_limit=self._seconds_left())
+        result = solve_state(self._optimiser, state, options, check=check, remedies=False)
+        if result.status == "failed" and result.timed_out:
+            raise OutOfTime
+        return result
 
     def congestion(self, injections: State) -> Room | None:
         """What remains without any plant, once the controls have done what they can."""
-        result = self._solve(injections, 0, 0.0, False)
+        result = self._solve(self._state(injections, np.zeros(self.count)), False)
         if result.status == "failed":
             raise EngineError(result.message)
         worst = next(result.violations.itertuples(index=False, name=None), None)
@@ -180,14 +182,30 @@ class Sites:
 
     def by_solver(self, injections: State, site: int, intact_mw: float, most_mw: float, check: Check) -> Room:
         """Offer more than there is room for, and see what is left of it after the least curtailment."""
-        offer = min(max(2 * intact_mw, self._model.network.base_mva / _GROWTH**2), most_mw)
-        while True:
-            result = self._solve(injections, site, offer, check)
-            if result.status not in ("solved", "uncongested"):
-                return Room(0.0, None, "failed", result.message)
-            curtailed = result.setpoints["curtailed_mw"].to_numpy()
-            if curtailed[site] > 0 or offer == most_mw:
-                break
-            offer = min(2 * offer, most_mw)
-        others_mw = float(curtailed[self.count :].sum())
-        return Room(offer - curtailed[site], _held_back_by(result, site), others_curtailed_mw=others_mw)
+
+        def offered(mw: float) -> tuple[Result, float]:
+            result = self._solve(self._state(injections, self._alone(site, mw)), check)
+            return result, mw - result.setpoints.at[site, "curtailed_mw"]
+
+        offer = min(np.fmax(2 * intact_mw, self._first_mw), most_mw)
+        result, mw = offered(offer)
+        while mw == offer < most_mw and result.status != "failed":
+            growth = GROWTH if result.status == "infeasible" else 2
+            result, mw = offered(offer := min(growth * offer, most_mw))
+        if result.status == "infeasible":
+            return Room(0.0, None, "congested", result.message)
+        failure, reached = result.message, mw
+        for share in _SHORT_OF_COLLAPSE:
+            if result.status not in _CLEAR:
+                result, mw = offered(share * reached)
+        if result.status not in _CLEAR:
+            return Room(0.0, None, "failed", failure)
+        message = "The time limit ran out, so there may be more room." * result.timed_out
+        others_mw = float(result.setpoints["curtailed_mw"][self.count :].sum())
+        return Room(mw, _held_back_by(result, site), "solved", message, others_mw)
+
+    def least_by_solver(self, injections: State, site: int, room_mw: float, check: Check) -> float:
+        """The smallest plant that clears the grid, given one that does."""
+        plant_mw = self._alone(site, room_mw)
+        result = self._solve(self._state(injections, -plant_mw, plant_mw), check)
+        return float(result.setpoints.at[site, "curtailed_mw"]) if result.status in _CLEAR else room_mw
