@@ -10,6 +10,7 @@ from grids import ENGINES, add_line, all_steps, feeder, run_power_flow, table, w
 from gridstep.grid.controls.contingencies import read_contingencies
 from gridstep.grid.state import read_state
 from gridstep.jobs.solver import build_optimiser
+from gridstep.verify.cases import Case
 from gridstep.verify.check import measure
 from two_stages import assert_both_stages_hold, assert_optimal, flow
 
@@ -83,7 +84,7 @@ def test_every_generator_outage_agrees_with_runpp(costs):
     ):
         found[: model.network.bus_count] = np.nan_to_num(found[: model.network.bus_count], nan=1.0)
         changes = model.setpoints(state, setting, found)[1]
-        measured = measure(net, changes, model.watchlist, contingency.elements)
+        measured = measure(net, Case(changes, contingency.elements).all_changes, model.watchlist)
         assert np.isfinite(measured[0])
         assert np.nanmax(np.abs(values - measured) / model.watchlist.tolerance) < 0.5, contingency.label
 

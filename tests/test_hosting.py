@@ -13,9 +13,9 @@ import gridstep
 from grids import ENGINES, add_line, feeder, table, wind, within_limits
 from gridstep.cli import main
 from gridstep.grid.controls.parts import Change
-from gridstep.jobs.instant.copies import measure_all
 from gridstep.jobs.solver import build_optimiser
 from gridstep.verify.check import measure
+from gridstep.verify.runpp import measure_all
 
 BISECTED = 5e-3
 """MW: 12 halvings of 32 MW, and the tolerance of the limits."""

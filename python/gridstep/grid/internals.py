@@ -94,7 +94,8 @@ def run_power_flow(net: Net, start: Complexes | None = None) -> bool:
     own = options = net.user_pf_options
     if start is not None:
         options = {name: value for name, value in own.items() if name != "init"}
-        options |= {"init_vm_pu": np.abs(start), "init_va_degree": np.angle(start, deg=True)}
+        # As lists: pandapower raises on arrays if the net has a trafo3w or an xward.
+        options |= {"init_vm_pu": abs(start).tolist(), "init_va_degree": np.angle(start, deg=True).tolist()}
     loosest = max(own.get("tolerance_mva", 0.0), _TOLERANCE_MVA)
     try:
         for tolerance in np.unique(np.minimum(_TOLERANCE_MVA * np.array([1, 1e2, 1e4, np.inf]), loosest)):

@@ -15,7 +15,6 @@ from gridstep.grid.controls.rows import ControlRow
 from gridstep.grid.internals import Net, working_copy
 from gridstep.grid.state import State, read_state
 from gridstep.jobs.hosting.ranges import GROWTH, UNLIMITED_MW, clearing_range
-from gridstep.jobs.instant.copies import measure_all
 from gridstep.jobs.instant.outage_limits import TEMPORARY
 from gridstep.jobs.instant.tables import Row, broken_rows
 from gridstep.jobs.instant.verdict import solve_state
@@ -23,7 +22,8 @@ from gridstep.jobs.solver import CheckedRows, build_optimiser
 from gridstep.optimise.options import Options
 from gridstep.optimise.problem import Problem
 from gridstep.result import Result
-from gridstep.verify.check import Check, measure, net_in
+from gridstep.verify.cases import Case, measure_cases
+from gridstep.verify.check import Check, measure, net_in, within
 
 _SHORT_OF_COLLAPSE = (0.999, 0.99, 0.95)
 """Shares of the power at the nose of the voltage curve, where `runpp` itself may not converge."""
@@ -149,18 +149,25 @@ class Sites:
         )
         beyond_mw, sizes = np.nan_to_num(mw * (1 + 1e-5) + 1e-6), np.nan_to_num(mw)
         beyond = watchlist.values(self._flows(self._pose(injections), sites, beyond_mw))[1:]
-        seen = measure_all(net, list(map(self._feeding, sites.tolist(), sizes.tolist())), watchlist)
+        cases = [Case(self._feeding(site, size)) for site, size in zip(sites, sizes.tolist(), strict=True)]
+        extremes = {int(sizes.argmin()), int(sizes.argmax())}
+        seen = measure_cases(
+            self._model, net, cases, lambda i, values: np.isnan(mw[i]) or within(watchlist, values), extremes
+        )
         rooms = []
-        for site, size, ours, theirs, congested in zip(
-            sites, sizes.tolist(), beyond, seen, np.isnan(mw), strict=True
+        for i, (site, size, ours, congested) in enumerate(
+            zip(sites, sizes.tolist(), beyond, np.isnan(mw), strict=True)
         ):
             ends = broken_rows(watchlist, ours, 0.0) if size < UNLIMITED_MW else []
             room = Room(size, next(iter(ends), None), "congested" if congested else "solved")
-            for share in () if congested else _SHORT_OF_COLLAPSE:
+            if congested or (theirs := seen.get(i)) is None:
+                rooms.append(room)
+                continue
+            for share in _SHORT_OF_COLLAPSE:
                 if np.isnan(theirs).all():
                     room = room._replace(mw=share * size, limit=None)
                     theirs = measure(net, self._feeding(site, room.mw), watchlist)
-            if not congested and (np.isnan(theirs).all() or broken_rows(watchlist, theirs)):
+            if np.isnan(theirs).all() or broken_rows(watchlist, theirs):
                 room = room._replace(status="failed", message=f"runpp does not confirm {room.mw:.6g} MW.")
             rooms.append(room)
         return rooms
