@@ -185,10 +185,10 @@ def test_a_scheduler_that_does_not_answer_is_named(files, tmp_path, monkeypatch)
 
 CRASH = """
 import os, signal
-from gridstep.jobs.series.chunk import ChunkSolver
-def crashing(self, timeline, step, *more, real=ChunkSolver._step):
-    return os.kill(os.getpid(), signal.SIGKILL) if step == 11 else real(self, timeline, step, *more)
-ChunkSolver._step = crashing
+from gridstep.jobs.series.driver import Driver
+def crashing(self, step, *more, real=Driver._record):
+    return os.kill(os.getpid(), signal.SIGKILL) if step == 11 else real(self, step, *more)
+Driver._record = crashing
 """
 
 

@@ -10,7 +10,7 @@ import pytest
 
 import gridstep
 from grids import add_line, brute_force, feeder, step_options, wind, within_limits
-from gridstep.jobs.series import chunk
+from gridstep.jobs.series import driver
 from gridstep.jobs.series.retrofit import draw, estimate
 from series_cases import FEED_IN_MW, windy
 
@@ -140,14 +140,14 @@ def test_an_infeasible_step_keeps_its_violations(tmp_path):
 
 
 def test_a_step_that_fails_is_recorded_while_the_rest_go_on(day, tmp_path, monkeypatch):
-    step, real = int(day.steps["curtailed_mw"].idxmax()), chunk.solve_state
+    step, real = int(day.steps["curtailed_mw"].idxmax()), driver.decide
 
-    def breaking(optimiser, state, *arguments, **more):
+    def breaking(grid, state, *arguments, **more):
         if state["sgen", "p_mw"][0] == windy(8).iloc[step, 0]:
             raise ZeroDivisionError("a singular matrix")
-        return real(optimiser, state, *arguments, **more)
+        return real(grid, state, *arguments, **more)
 
-    monkeypatch.setattr(chunk, "solve_state", breaking)
+    monkeypatch.setattr(driver, "decide", breaking)
     series = solve(feeder(), wind(feeder()), tmp_path, windy(8), chunk_steps=3)
     assert series.status == "failed"
     assert "ZeroDivisionError: a singular matrix" in series.steps["message"][step]

@@ -13,7 +13,7 @@ import pytest
 
 import gridstep
 from grids import brute_force, feeder, table, wind
-from gridstep.jobs.series import chunk, inputs
+from gridstep.jobs.series import driver, inputs
 from gridstep.jobs.series.store import Store
 from series_cases import assert_same_results, windy
 
@@ -131,7 +131,7 @@ def test_ctrl_c_that_a_solver_swallows_is_not_stored_as_a_failure(whole, tmp_pat
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with monkeypatch.context() as patch:
-            patch.setattr(chunk, "solve_state", swallowing)
+            patch.setattr(driver, "decide", swallowing)
             with pytest.raises(KeyboardInterrupt):
                 solve(tmp_path)
     finally:

@@ -22,6 +22,7 @@ INJECTION_COLUMNS = {
     "gen": ("p_mw", "vm_pu", "scaling"),
     "ext_grid": ("vm_pu", "va_degree"),
 }
+INJECTED = {column for columns in INJECTION_COLUMNS.values() for column in columns}
 POSITION_COLUMN = {"trafo": "tap_pos", "trafo3w": "tap_pos", "shunt": "step"}
 
 FEED_IN_SIGN = {"sgen": 1.0, "gen": 1.0, "load": -1.0, "storage": -1.0}

@@ -13,19 +13,18 @@ import pandas as pd
 
 from gridstep.errors import Fault, InputError
 from gridstep.grid.controls.contingencies import kept
-from gridstep.grid.controls.rows import SWITCHES, ControlRow
+from gridstep.grid.controls.rows import ControlRow
 from gridstep.grid.controls.table import load_controls, read_controls
 from gridstep.grid.controls.tap_data import shared_table_faults
 from gridstep.grid.internals import Net
 from gridstep.grid.regulation import with_q_lims
-from gridstep.grid.state import State, read_state
+from gridstep.grid.state import read_state
 from gridstep.grid.validate import validate_grid
 from gridstep.io.tables import Table
+from gridstep.jobs.deciding import solve_instant
 from gridstep.jobs.instant.contingencies import ContingencyList
-from gridstep.jobs.instant.gridmodel import GridModel
 from gridstep.jobs.instant.optimiser import Optimiser
-from gridstep.jobs.instant.verdict import solve_state
-from gridstep.jobs.switching.switcher import Switcher, require_radial
+from gridstep.jobs.topologies import Modelling, Topologies
 from gridstep.optimise.options import Options
 from gridstep.physics.choice import engine_factory
 from gridstep.progress import SEARCHING, doing
@@ -72,22 +71,19 @@ def checked_rows(
 
 
 @doing("Building the model")
-def build_optimiser(
-    net: Net,
-    controls: ControlsTable | Table | CheckedRows,
-    engine: str = "embedded",
-    *,
-    contingencies: ContingencyList = None,
-    outage_limits: Mapping[str, float] | None = None,
-    apparent_power: bool = False,
-    generator_costs: bool = False,
-) -> Optimiser:
-    """Build a model of the grid as it is switched now, which is seen to agree with `runpp`."""
+def build_grid(net: Net, controls: ControlsTable | Table | CheckedRows, modelling: Modelling) -> Topologies:
+    """The grid with a model of it as it is switched now, which is seen to agree with `runpp`."""
     rows = controls if isinstance(controls, CheckedRows) else checked_rows(net, controls)
-    model = GridModel(net, [r for r in rows if r.element not in SWITCHES], apparent_power, generator_costs)
-    optimiser = Optimiser(model, engine, contingencies, outage_limits)
-    verify_model(optimiser)
-    return optimiser
+    grid = Topologies(net, rows, modelling)
+    verify_model(grid.given)
+    return grid
+
+
+def build_optimiser(
+    net: Net, controls: ControlsTable | Table | CheckedRows, engine: str = "embedded", **modelling: Any
+) -> Optimiser:
+    """For a job that keeps the topology."""
+    return build_grid(net, controls, Modelling(engine, **modelling)).given
 
 
 class Solver:
@@ -123,26 +119,15 @@ class Solver:
         self._controls: ControlsTable | Table = controls
         with suppress(InputError):  # building reports it, together with the grid's faults
             self._controls = load_controls(controls)  # a model built anew must not depend on the file
-        self._engine, self._apparent_power = engine, apparent_power
-        self._outage_limits = copy.copy(outage_limits)
-        self._contingencies = self._secured = kept(contingencies)
-        self._build(net, self._secured)
-        self._first_state: State = read_state(net)
+        self._contingencies = kept(contingencies)
+        limits = copy.copy(outage_limits)
+        self._build(
+            net, Modelling(engine, self._contingencies, limits, apparent_power, self._generator_costs)
+        )
         self._lock = threading.Lock()
 
-    def _build(self, net: Net, contingencies: ContingencyList) -> None:
-        rows = checked_rows(net, self._controls, switching=True)
-        optimiser = build_optimiser(
-            net,
-            rows,
-            self._engine,
-            contingencies=contingencies,
-            outage_limits=self._outage_limits,
-            apparent_power=self._apparent_power,
-            generator_costs=self._generator_costs,
-        )
-        switches = any(row.element in SWITCHES for row in rows)
-        self._optimiser, self._switcher = optimiser, Switcher(net, rows, optimiser) if switches else None
+    def _build(self, net: Net, modelling: Modelling) -> None:
+        self._grid = build_grid(net, checked_rows(net, self._controls, switching=True), modelling)
 
     @doing(SEARCHING)
     def solve(
@@ -163,27 +148,21 @@ class Solver:
         if isinstance(check, str) and check != "sample":
             raise InputError(Fault(f"must be True, False or 'sample', not {check!r}", field="check"))
         with self._lock:
-            state, notes = self._first_state, []
+            state, notes = self._grid.base, []
             wanted = self._contingencies if contingencies is None else kept(contingencies)
             if net is not None:
                 require_net(net)
                 net = with_q_lims(net, self._enforce_q_lims)
                 state = read_state(net)
-                if change := self._optimiser.model.change_in(net, state):
-                    self._build(net, wanted)
-                    self._first_state, self._secured = state, wanted
+                if change := self._grid.given.model.change_in(net, state):
+                    self._build(net, replace(self._grid.modelling, contingencies=wanted))
                     notes.append(
                         f"The net differs from the solver's in {change}, so the model was built anew."
                     )
-            if wanted != self._secured:
-                self._optimiser.secure_against(wanted, self._outage_limits)
-                self._secured = wanted
-            if switcher := self._switcher:
-                return switcher.solve(state, chosen, check=check, net=net, notes=notes)
-            if chosen.radial:
-                require_radial(self._optimiser)
-                chosen = replace(chosen, radial=False)
-            return solve_state(self._optimiser, state, chosen, check=check, net=net, notes=notes)
+            if wanted != self._grid.modelling.contingencies:
+                self._grid.secure_against(wanted)
+            self._grid.check_options(chosen)
+            return solve_instant(self._grid, state, chosen, check=check, net=net, notes=notes)
 
 
 def solve(

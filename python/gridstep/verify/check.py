@@ -8,6 +8,7 @@ import numpy as np
 from gridstep.core.arrays import Complexes, Floats
 from gridstep.errors import InputError
 from gridstep.grid.controls.parts import Change
+from gridstep.grid.controls.rows import SWITCHES
 from gridstep.grid.internals import Net, working_copy
 from gridstep.grid.state import State, read_state
 from gridstep.grid.watchlist import Watchlist
@@ -32,7 +33,7 @@ def net_in(model: GridModel, state: State) -> Net:
     net = working_copy(model.net)
     for (element, column), values in state.items():
         if len(values):
-            net[element][column] = values != 0 if column == "in_service" else values
+            net[element][column] = values != 0 if column in SWITCHES.values() else values
     return net
 
 

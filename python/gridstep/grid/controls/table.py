@@ -83,10 +83,7 @@ def load_controls(controls: object) -> Table:
 def _refused_switches(checked: list[tuple[int, ControlRow]], file: str | None) -> list[Fault]:
     """One fault for them all, since a table may list hundreds."""
     found = [(line, row) for line, row in checked if row.element in SWITCHES]
-    message = (
-        "switching is for solve and minimize_cost, and this job keeps the topology fixed: "
-        f"leave out the switch and line rows ({len(found)})"
-    )
+    message = f"this job states one topology: leave out the switch and line rows ({len(found)})"
     return [Fault(message, file, line, row.label, "element") for line, row in found[:1]]
 
 

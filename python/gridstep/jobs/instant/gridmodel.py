@@ -17,6 +17,7 @@ from gridstep.grid.columns import numbers
 from gridstep.grid.controls.parts import Change, WiringDraft, write_changes
 from gridstep.grid.controls.positioners import Positioners
 from gridstep.grid.controls.rows import POSITIONERS, UNITS, ControlRow
+from gridstep.grid.controls.switches import Switches
 from gridstep.grid.controls.tap_data import repair_note, tap_repairs
 from gridstep.grid.controls.units import Units
 from gridstep.grid.convert import LOSSES_READING, to_network, with_limits
@@ -98,6 +99,8 @@ class GridModel:
         self._units = Units(units, net, self.injections, draft, network.base_mva)
         self._first_position = len(draft.level_slots)
         self._positioners = Positioners(positioners, net, internals, draft, network.base_mva)
+        self.switches = Switches(rows, net)
+        """They have no controls: the model holds for the topology of its net alone."""
         self._first_dispatched = len(draft.level_slots)
         if self.dispatched:
             self.dispatched.wire(draft, network, self.watchlist)
@@ -225,7 +228,8 @@ class GridModel:
         units = self._units.report(state, setting[: self._first_position], quantities)
         positioners = self._positioners.report(state, setting[self._first_position : self._first_dispatched])
         columns = {name: np.full(len(self.rows), np.nan) for name in SETPOINT_COLUMNS}
-        for rows, report in ((self._unit_rows, units), (self._positioner_rows, positioners)):
+        switches = self.switches.places, self.switches.report(state)
+        for rows, report in ((self._unit_rows, units), (self._positioner_rows, positioners), switches):
             for name, values in report.items():
                 columns[name][rows] = values
         for name in ("curtailed_mw", "raised_mw", "cost"):
@@ -233,6 +237,7 @@ class GridModel:
         changes = [
             *self._units.changes(state, units),
             *self._positioners.changes(positioners),
+            *self.switches.changes(self.switches.present),
             *self._repairs,
         ]
         if dispatched := self.dispatched:

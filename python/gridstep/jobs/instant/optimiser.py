@@ -50,16 +50,11 @@ class Optimiser:
     def secure_against(
         self, contingencies: ContingencyList, outage_limits: Mapping[str, float] | None
     ) -> None:
-        self._security = contingencies, outage_limits
         self.contingencies = Contingencies(self.model, contingencies, outage_limits, self.pose)
         if self.model.shared_slack and len(self.contingencies):
             raise refusal("does not model it after an outage")
         self._stacks: dict[tuple[object, ...], tuple[Engine, Network, Formulation]] = {}
         self._single_outages = self._stacks.copy()
-
-    def for_model(self, model: GridModel) -> "Optimiser":
-        """The same engine and outages for another model of the grid, such as one in another topology."""
-        return Optimiser(model, self.engine_name, *self._security)
 
     def flows(self, setting: Floats, state: State | None = None) -> Flows:
         """For the injections that the engine holds."""

@@ -5,7 +5,6 @@ import time
 from collections.abc import Sequence
 from dataclasses import replace
 
-from gridstep.errors import Fault, InputError
 from gridstep.grid.controls.rows import ControlRow
 from gridstep.grid.internals import Net
 from gridstep.grid.state import State
@@ -97,8 +96,6 @@ def solve_state(
 ) -> Result:
     """Optimise one state of the optimiser's grid. `net` is the user's own net in that state, if any."""
     started = time.monotonic()
-    if options.radial:
-        raise InputError(Fault("this job keeps the topology as it is", field="radial"))
     optimiser.model.injections.check(state)
     run = optimiser.run(state, options, optimiser.start_clock(state, options.time_limit))
     return verdict(optimiser, run, options, started, check=check, net=net, remedies=remedies, notes=notes)

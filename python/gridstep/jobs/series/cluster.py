@@ -15,13 +15,13 @@ import pyarrow as pa
 from distributed import Client, Future, KilledWorker
 
 from gridstep.errors import EngineError, Fault, InputError
-from gridstep.jobs.series.chunk import Carry, Solved
+from gridstep.jobs.series.driver import Carry, Solved
 from gridstep.jobs.series.local import local_workers
 from gridstep.jobs.series.records import Records
-from gridstep.jobs.series.schema import SCHEMAS, Tables
+from gridstep.jobs.series.schema import FORMAT_VERSION, Tables, schemas_of
 from gridstep.jobs.series.study import Study
 from gridstep.jobs.series.warmup import compile_kernels
-from gridstep.jobs.series.worker import pack, plan_steps, solve_steps
+from gridstep.jobs.series.worker import pack, solve_steps
 
 T = TypeVar("T")
 
@@ -36,13 +36,16 @@ _TASKS_PER_WORKER = 3
 class Runner:
     def __init__(self, client: Client, study: Study, revive: Callable[[], None] = lambda: None) -> None:
         self._client, self._timeline, self._revive = client, study.timeline, revive
+        self._horizon = study.setup.horizon
         self._arguments = pack(study.setup), version("gridstep")
         self._last_seen_workers: float | None = time.monotonic()
 
     def _submit(self, steps: range, carry: Carry) -> Future[Solved]:
-        key = f"gridstep-{uuid.uuid4().hex}"
+        key, series, needed = f"gridstep-{uuid.uuid4().hex}", self._timeline.steps, steps
+        if self._horizon:
+            needed = range(max(steps.start - self._horizon, series.start), series.stop)
         future: Future[Solved] = self._client.submit(
-            solve_steps, *self._arguments, self._timeline.part(steps), carry, key=key
+            solve_steps, *self._arguments, self._timeline.part(needed), series, steps, carry, key=key
         )
         return future
 
@@ -99,21 +102,13 @@ class Runner:
         for chunk in deadly:
             yield chunk, self._step_by_step(chunk)
 
-    def plan(
-        self, chunks: list[range], carry: pa.Table | None, horizon: int
-    ) -> Iterator[tuple[range, Tables]]:
-        """One after the other, since each starts from the last."""
-        series = self._timeline.steps
-        for chunk in chunks:
-            ahead = self._timeline.part(range(max(chunk.start - horizon, series.start), series.stop))
-            key = f"gridstep-{uuid.uuid4().hex}"
-            future = self._client.submit(plan_steps, *self._arguments, ahead, series, chunk, carry, key=key)
-            if (tables := self._outcome(future)) is None:
-                raise EngineError(
-                    f"each worker that planned from step {chunk.start} on crashed or ran out of memory"
-                )
-            carry = tables["carry"]
-            yield chunk, tables
+    def solve_next(self, chunk: range, carry: Carry) -> Solved:
+        """For chunks that go in order."""
+        if (solved := self._outcome(self._submit(chunk, carry))) is None:
+            raise EngineError(
+                f"each worker that went on from step {chunk.start} crashed or ran out of memory"
+            )
+        return solved
 
     def _step_by_step(self, chunk: range) -> Tables:
         """Find the steps that crash a worker. Nothing else runs, as Dask blames all of a worker's tasks."""
@@ -123,10 +118,10 @@ class Runner:
                 parts.append(solved.tables)
                 carry = solved.carry
             else:
-                records = Records(self._timeline, SCHEMAS)
+                records = Records(self._timeline, schemas_of(FORMAT_VERSION, False))
                 records.add_failure(step, "each worker that tried this step crashed or ran out of memory")
                 parts.append(records.tables())
-        return {name: pa.concat_tables(part[name] for part in parts) for name in SCHEMAS}
+        return {name: pa.concat_tables(part[name] for part in parts) for name in parts[0]}
 
 
 def _close(client: Client) -> None:

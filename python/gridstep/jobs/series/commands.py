@@ -1,13 +1,16 @@
 """The changes of a series' set points, as a list for whoever sends them out."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from gridstep.core.arrays import Floats, Ints
-from gridstep.grid.controls.rows import POSITIONERS, ControlRow
+from gridstep.grid.controls.rows import SWITCHES, UNITS, ControlRow
+from gridstep.jobs.series.study import Timeline
+from gridstep.jobs.switching.sequence import safe_order
+from gridstep.jobs.topologies import Topologies
 
 _COLUMNS = ("step", "order", "device", "from", "to", "unit", "why", "element", "index")
 _FREE = np.inf
@@ -70,7 +73,7 @@ def _signals(
     row: ControlRow, table: pd.DataFrame, position: float, resets: Sequence[int]
 ) -> Iterator[tuple[str, Floats, float]]:
     """The unit, the levels, and the level before the first step."""
-    if row.element in POSITIONERS:
+    if row.element not in UNITS:
         yield "position", _position_levels(table, position, resets), position
         return
     yield "MW" if row.steps_percent is None else "%", power_levels(row, table), _FREE
@@ -106,3 +109,19 @@ def list_commands(
     )
     columns = ["time", "device", "from", "to", "why", "unit", "step", "element", "index"]
     return found[columns].assign(**offsets).reset_index(drop=True)
+
+
+def in_safe_order(commands: pd.DataFrame, grid: Topologies, timeline: Timeline) -> pd.DataFrame:
+    """Where a step switches: first what it lowers, then the operations, make before break, then the rest."""
+    place_of = {(row.element, row.index): place for place, row in enumerate(grid.switches.rows)}
+    lowers = commands["element"].isin(UNITS) & (commands["to"] < commands["from"].fillna(np.inf))
+    operations, topology = commands[commands["element"].isin(SWITCHES)], grid.switches.present
+    rank = pd.Series(np.where(lowers & commands["step"].isin(operations["step"]), -1, np.inf), commands.index)
+    for step, own in operations.groupby("step"):
+        state = grid.switches.switched({**grid.base, **timeline.injections(cast(int, step))}, topology)
+        places = [place_of[device] for device in zip(own["element"], own["index"], strict=True)]
+        topology = topology.copy()
+        topology[places] = own["to"] != 0
+        order = safe_order(grid.graph(state), topology)
+        rank[own.index] = [order.index(place) for place in places]
+    return commands.iloc[np.lexsort((rank, commands["step"]))].reset_index(drop=True)

@@ -2,27 +2,26 @@
 
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
-from threadpoolctl import threadpool_limits
 
 from gridstep.core.arrays import Floats
+from gridstep.errors import EngineError, InputError
 from gridstep.grid.controls.rows import POSITIONERS
 from gridstep.grid.controls.through_time import UNCAPPED
-from gridstep.grid.state import State, read_state
+from gridstep.grid.state import State
+from gridstep.jobs.deciding import Decision
 from gridstep.jobs.instant.optimiser import Optimiser, Run
 from gridstep.jobs.instant.plan_model import Devices, PlanModel, PlanStep, Surroundings
 from gridstep.jobs.instant.planning import secure_plan
-from gridstep.jobs.instant.verdict import verdict
-from gridstep.jobs.series.records import Records, wants_check
-from gridstep.jobs.series.schema import PLAN_SCHEMAS, Tables
+from gridstep.jobs.series.records import Decided, attempt
 from gridstep.jobs.series.study import Setup, Timeline
-from gridstep.jobs.series.topologies import Topologies
 from gridstep.jobs.series.windows import Window, hours_in_service, storages_of, window_at
+from gridstep.jobs.topologies import Topologies
 from gridstep.progress import doing
 from gridstep.result import Result
 
@@ -64,24 +63,19 @@ class _Decided(NamedTuple):
     seconds: float
 
 
-def _cause(error: Exception) -> str:
-    if isinstance(error, MemoryError):  # the machine's fault and not the step's, so it must not be stored
-        raise error
-    return f"{type(error).__name__}: {error}"
-
-
 class Planner:
     """A step that fails is left out, and the devices stay as they are through it."""
 
-    def __init__(self, setup: Setup, timeline: Timeline, series: range) -> None:
-        """`timeline` reaches at least from the first window that is needed to the end of the `series`."""
+    def __init__(
+        self, setup: Setup, grid: Topologies, timeline: Timeline, series: range, stored: pa.Table | None
+    ) -> None:
+        """`stored` is the table `carry` of the chunk before the first that is asked for, if there is one."""
         self._setup, self._timeline, self._series = setup, timeline, series
-        self._topologies, self._base, self._storages = (
-            Topologies(setup),
-            read_state(setup.net),
-            storages_of(setup),
-        )
-        self._model = self._topologies.optimiser(self._base).model
+        self._topologies, self._base, self._storages = grid, grid.base, storages_of(setup)
+        self._model = grid.given.model
+        first = Devices.at_first(self._model, self._base, self._storages)
+        self._start = self._end = PlanCarry(first, first.level) if stored is None else _stored_carry(stored)
+        self._committed, self._decided, self._next_step = range(0), dict[int, _Decided | str](), -1
         self._solved_alone: dict[int, _Alone | str] = {}
         rows = setup.controls
         self._is_position = np.array([row.element in POSITIONERS for row in rows], bool)
@@ -99,8 +93,8 @@ class Planner:
             optimiser = self._topologies.optimiser(state)
             optimiser.model.injections.check(state)
             run = optimiser.run(state, self._setup.options, started + (math.inf if limit is None else limit))
-        except Exception as error:
-            return _cause(error)
+        except InputError as error:
+            return f"InputError: {error}"
         setting, control_of = run.after.setting, self._model.control_of
         columns, level = optimiser.model.setpoints(state, setting, run.after.quantities)[0], setting.copy()
         caps = np.where(columns["p_mw"] == columns["p_before_mw"], UNCAPPED, columns["step_percent"])
@@ -142,9 +136,9 @@ class Planner:
             plan, outages = secure_plan(
                 model, [alone.run for alone in sound.values()], effort, started + seconds
             )
-        except Exception as error:
+        except (EngineError, ArithmeticError) as error:
             self._solved_alone = {}  # they followed from steps that are now left out
-            return dict.fromkeys(window.committed, _cause(error)), carry
+            return dict.fromkeys(window.committed, f"{type(error).__name__}: {error}"), carry
         seconds = (time.monotonic() - started) / len(window.committed)
         parts = zip(sound.items(), model.settings(plan), outages, model.devices(plan), strict=True)
         for (step, alone), setting, own_outages, devices in parts:
@@ -196,49 +190,40 @@ class Planner:
             result,
             cost=float(cost.sum()) + result.loss_price * (result.losses_mw or 0.0) * hours,
             timed_out=decided.timed_out or decided.alone.run.problem.timed_out,
-            seconds=result.seconds + decided.alone.seconds + decided.seconds,
             _tables={**result._tables, "setpoints": columns},
         )
 
-    def _record(self, step: int, decided: _Decided, has_checked: bool, records: Records) -> bool:
-        """Tell whether `runpp` has checked a step that needed set points."""
-        started, optimiser, options = time.monotonic(), decided.alone.optimiser, self._setup.options
+    def _pending(self, step: int, decided: _Decided) -> Decided:
+        optimiser, alone = decided.alone.optimiser, self._alone_columns(decided)
         state = self._state(step, decided.before.devices.level)
-        try:
-            run = optimiser.given(state, decided.setting, options, decided.outages)
-            acts = not optimiser.clear(run.before) or bool((run.before.setting != decided.setting).any())
-            check = wants_check(self._setup.check, step, acts and not has_checked)
-            result = verdict(optimiser, run, options, started, check=check, remedies=False)
-        except Exception as error:
-            records.add_failure(step, _cause(error), time.monotonic() - started)
-            return False
-        alone = self._alone_columns(decided)
-        if result.status == "infeasible" and alone["alone_cleared"]:
-            hint = "Alone it can be cleared, so the limits on moves, ramps or stored energy are the cause."
-            result = replace(result, message=f"{result.message} {hint}")
-        records.add_result(step, self._priced(result, decided), **alone)
-        return acts and result.checked
+        run = optimiser.given(state, decided.setting, self._setup.options, decided.outages)
 
-    def solve(self, chunks: Sequence[range], stored: pa.Table | None) -> Iterator[tuple[range, Tables]]:
-        """Consecutive chunks, from the table `carry` of the one before them, if there is one.
+        def restate(result: Result) -> Result:
+            if result.status == "infeasible" and alone["alone_cleared"]:
+                hint = (
+                    "Alone it can be cleared, so the limits on moves, ramps or stored energy are the cause."
+                )
+                result = replace(result, message=f"{result.message} {hint}")
+            return self._priced(result, decided)
 
-        A window may reach into the next chunk, so a chunk stores the carry from before that window.
-        """
-        first = Devices.at_first(self._model, self._base, self._storages)
-        start = end = PlanCarry(first, first.level) if stored is None else _stored_carry(stored)
-        committed, decided = range(0), dict[int, _Decided | str]()
-        for chunk in chunks:
-            records, has_checked = Records(self._timeline, PLAN_SCHEMAS), False
-            with threadpool_limits(1):
-                for step in chunk:
-                    if step not in committed:
-                        window = window_at(self._series, self._setup.horizon or 1, step)
-                        with doing(f"Planning time steps {window.steps.start}:{window.steps.stop}"):
-                            committed, start, (decided, end) = window.committed, end, self._plan(window, end)
-                    if isinstance(outcome := decided[step], str):
-                        records.add_failure(step, outcome)
-                    else:
-                        has_checked |= self._record(step, outcome, has_checked, records)
-            after, carry = (committed.start, start) if chunk.stop in committed else (committed.stop, end)
-            records.add_rows("carry", after, carry.columns())
-            yield chunk, records.tables()
+        return Decided(Decision(optimiser, run), decided.alone.seconds + decided.seconds, restate, alone)
+
+    def goes_on_with(self, timeline: Timeline, chunk: range) -> bool:
+        return timeline is self._timeline and chunk.start == self._next_step
+
+    def outcomes(self, chunk: range) -> Iterator[tuple[int, Decided | str]]:
+        for step in chunk:
+            if step not in self._committed:
+                window = window_at(self._series, self._setup.horizon or 1, step)
+                self._committed, self._start = window.committed, self._end
+                with doing(f"Planning time steps {window.steps.start}:{window.steps.stop}"):
+                    self._decided, self._end = self._plan(window, self._end)
+            decided = self._decided[step]
+            yield step, decided if isinstance(decided, str) else attempt(self._pending, step, decided)
+        self._next_step = chunk.stop
+
+    def carry_after(self, chunk: range) -> tuple[int, dict[str, Floats]]:
+        """A window may reach into the next chunk, so a chunk stores the carry from before that window."""
+        if chunk.stop in self._committed:
+            return self._committed.start, self._start.columns()
+        return self._committed.stop, self._end.columns()

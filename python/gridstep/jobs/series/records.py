@@ -1,18 +1,44 @@
 """Collecting the rows of the stored tables, without the DataFrames that would take as long as solving."""
 
 import zlib
-from typing import Any
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
+from typing import Any, NamedTuple, TypeVar
 
 import pyarrow as pa
 
+from gridstep.jobs.deciding import Decision
 from gridstep.jobs.series.schema import Schemas, Tables
 from gridstep.jobs.series.study import Timeline
 from gridstep.result import COLUMNS, Result
 from gridstep.verify.check import Check
 
+_T = TypeVar("_T")
 CHECK_ONE_IN = 100
 
+_OF_A_RESULT = ("setpoints", "binding", "violations", "playbook")
 _AMOUNTS = ("curtailed_mw", "raised_mw", "cost", "relaxed_cost", "two_step_cost")
+
+
+class Decided(NamedTuple):
+    """A step that awaits its verdict."""
+
+    decision: Decision
+    seconds: float
+    restate: Callable[[Result], Result] = lambda result: result
+    """Turns the result for an instant into that for a step of a plan."""
+    columns: Mapping[str, Any] = MappingProxyType({})
+    """Those that a plan adds to the table `steps`."""
+
+
+def attempt(work: Callable[..., _T], *arguments: Any) -> _T | str:
+    """Or else the cause of its failure, since one step that fails must not end the series."""
+    try:
+        return work(*arguments)
+    except MemoryError:  # the machine's fault and not the step's, so it must not be stored
+        raise
+    except Exception as error:
+        return f"{type(error).__name__}: {error}"
 
 
 def wants_check(check: str, step: int, is_first_congested: bool) -> Check:
@@ -55,7 +81,7 @@ class Records:
             return
         amounts = {name: getattr(result, name) for name in (*_AMOUNTS, "losses_mw", "sharing_cost")}
         self._add_step(step, not_kept=result._not_kept, **amounts | verdict | more)
-        for table in ("setpoints", "binding", "violations") if more or result.status != "uncongested" else ():
+        for table in _OF_A_RESULT if more or result.status != "uncongested" else ():
             data: Any = result._tables[table]
             if not isinstance(data, dict):
                 data = {name: [row[at] for row in data] for at, name in enumerate(COLUMNS[table])}

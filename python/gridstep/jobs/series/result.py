@@ -13,19 +13,21 @@ import numpy as np
 import pandas as pd
 
 from gridstep.errors import InputError
-from gridstep.grid.controls.rows import ControlRow
+from gridstep.grid.controls.rows import SWITCHES, ControlRow
 from gridstep.grid.internals import Net
-from gridstep.grid.state import POSITION_COLUMN, State, read_state
+from gridstep.grid.state import State
 from gridstep.io.tables.writer import write_table
+from gridstep.jobs.deciding import solve_instant
 from gridstep.jobs.instant.named_limits import SEPARATOR
-from gridstep.jobs.instant.verdict import solve_state, verdict
+from gridstep.jobs.instant.verdict import verdict
 from gridstep.jobs.series import inputs
-from gridstep.jobs.series.commands import count_commands, list_commands
+from gridstep.jobs.series.commands import count_commands, in_safe_order, list_commands
 from gridstep.jobs.series.retrofit import Retrofit, find_retrofits
 from gridstep.jobs.series.schedule import make_schedule
+from gridstep.jobs.series.schema import PLAYBOOK
 from gridstep.jobs.series.store import Store
 from gridstep.jobs.series.study import Setup, Timeline
-from gridstep.jobs.series.topologies import Topologies
+from gridstep.jobs.topologies import Topologies
 from gridstep.notebook import ShownInNotebooks
 from gridstep.result import Result, Status
 from gridstep.verify.check import net_in
@@ -89,6 +91,17 @@ class SeriesResult(ShownInNotebooks):
     def violations(self) -> pd.DataFrame:
         """The limits that the set points still break."""
         return self._table("violations")
+
+    @cached_property
+    def playbook(self) -> pd.DataFrame:
+        """If this trips in that step, do that: a row for each curative move."""
+        if "playbook" in self._store.schemas:
+            return self._table("playbook")
+        # A folder of version 1 or 2 does not hold it.
+        steps = self.setpoints["step"].unique().tolist() if any(row.curative for row in self._rows) else []
+        found = [self.solve_step(step).playbook.assign(step=step) for step in steps]
+        empty = PLAYBOOK.empty_table().to_pandas()
+        return pd.concat([part for part in found if len(part)] or [empty], ignore_index=True)[PLAYBOOK.names]
 
     @cached_property
     def controls(self) -> pd.DataFrame:
@@ -160,8 +173,8 @@ class SeriesResult(ShownInNotebooks):
         return self._store.read(inputs.PROFILES, inputs.read_timeline)
 
     @cached_property
-    def _topologies(self) -> Topologies:
-        return Topologies(self._setup)
+    def _grid(self) -> Topologies:
+        return self._setup.grid()
 
     def _state(self, step: int) -> State:
         """The injections of a step, and the positions that the steps before it left."""
@@ -169,30 +182,30 @@ class SeriesResult(ShownInNotebooks):
         chunk = next((chunk for chunk in self._chunks if number in chunk), None)
         if chunk is None:
             raise InputError(f"time step {step!r} is not stored in {self.folder}")
-        net = self._setup.net
-        state = read_state(net) | self._timeline.injections(number)
-        if any(row.element in POSITION_COLUMN for row in self._rows):
-            table = self.setpoints if self.horizon else self._store.table("setpoints", [chunk]).to_pandas()
-            last = table[table["step"] < number].tail(len(self._rows))
-            for element, index, position in last[["element", "index", "position"]].to_numpy():
-                if element in POSITION_COLUMN:
-                    state[element, POSITION_COLUMN[element]][net[element].index.get_loc(index)] = position
+        state = {**self._grid.base, **self._timeline.injections(number)}
+        if self._grid.has_positions:
+            table = (
+                self.setpoints
+                if self._setup.in_order
+                else self._store.table("setpoints", [chunk]).to_pandas()
+            )
+            if len(last := table[table["step"] < number].tail(len(self._rows))):
+                return self._grid.positioned(state, last["position"].to_numpy())
         return state
 
     def net(self, step: int) -> Net:
         """A new pandapower net as it stands in one step, before that step's set points."""
-        state = self._state(step)
-        return inputs.bare_net(net_in(self._topologies.model(read_state(self._setup.net)), state))
+        return inputs.bare_net(net_in(self._grid.model(self._grid.base), self._state(step)))
 
     def solve_step(self, step: int) -> Result:
         """Solve one step again, on the embedded engine, for all that a single `Result` tells.
 
         A step of a plan keeps its set points, and only gets its verdict again.
         """
-        state, options = self._state(step), self._setup.options
-        optimiser, started = self._topologies.optimiser(state), time.monotonic()
+        state, options, started = self._state(step), self._setup.options, time.monotonic()
         if not self.horizon or (planned := self.setpoints[self.setpoints["step"] == step]).empty:
-            return solve_state(optimiser, state, options, check=True)
+            return solve_instant(self._grid, state, options, check=True)
+        optimiser = self._grid.optimiser(state)
         setting = optimiser.model.setting_of(state, {name: planned[name].to_numpy() for name in planned})
         binding = set(self.binding["outage"][self.binding["step"] == step])
         outages = [
@@ -204,14 +217,17 @@ class SeriesResult(ShownInNotebooks):
     def schedule(self) -> pd.DataFrame:
         """A row for each step, congested or not, and a column for each set point."""
         return make_schedule(
-            self._setup, self._topologies, self._timeline, self._chunks, self.steps, self.setpoints
+            self._setup, self._grid, self._timeline, self._chunks, self.steps, self.setpoints
         )
 
     def command_list(self) -> pd.DataFrame:
         """A row for each change of a set point, in order of time: time, device, from, to, why."""
         first = self.setpoints["position_before"].reindex(range(len(self._rows))).to_numpy()
-        resets = [] if self.horizon else [chunk.start for chunk in self._store.chunks]
-        return list_commands(self._rows, self.steps, self.setpoints, first, resets)
+        resets = [] if self._store.is_plan else [chunk.start for chunk in self._store.chunks]
+        commands = list_commands(self._rows, self.steps, self.setpoints, first, resets)
+        if not any(row.element in SWITCHES for row in self._rows):
+            return commands
+        return in_safe_order(commands, self._grid, self._timeline)
 
     def write_commands(self, path: str | os.PathLike[str]) -> None:
         """The command list as CSV or xlsx."""
@@ -231,7 +247,7 @@ class SeriesResult(ShownInNotebooks):
             name: getattr(self, name).to_json(
                 orient="records", double_precision=15, date_format="iso", date_unit="s"
             )
-            for name in ("steps", "setpoints", "violations")
+            for name in ("steps", "setpoints", "violations", "playbook")
         }
         return {
             "status": self.status,

@@ -10,9 +10,8 @@ import pandas as pd
 from gridstep.core.arrays import Floats, Ints
 from gridstep.errors import Fault, InputError
 from gridstep.grid.state import State
-from gridstep.jobs.instant.verdict import solve_state
+from gridstep.jobs.deciding import solve_instant
 from gridstep.jobs.series.study import Setup
-from gridstep.jobs.series.topologies import Topologies
 from gridstep.progress import doing
 
 _COLUMNS = ("element", "index", "name", "curtailed_mwh", "saved_mwh", "standard_error_mwh")
@@ -85,10 +84,10 @@ def _affordable(units: int, seconds: float) -> int:
 def _savings_mwh(setup: Setup, unit: int, steps: pd.DataFrame, states: list[State]) -> Floats:
     controls = list(setup.controls)
     controls[unit] = replace(controls[unit], steps_percent=None)
-    topologies = Topologies(replace(setup, controls=tuple(controls)))
+    grid = replace(setup, controls=tuple(controls)).grid()
     saved = np.zeros(len(steps))
     for at, (stored, state) in enumerate(zip(steps.itertuples(), states, strict=True)):
-        result = solve_state(topologies.optimiser(state), state, setup.options, check=False, remedies=False)
+        result = solve_instant(grid, state, setup.options, check=False, remedies=False)
         # Otherwise the stored set points, which a continuous unit can follow too, remain the best known.
         if result.status == "solved" and result.cost < stored.cost * (1 - _NO_GAP):
             saved[at] = (stored.curtailed_mw - result.curtailed_mw) * stored.hours

@@ -6,21 +6,24 @@ import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import partial
 from numbers import Integral
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from gridstep.choices import ENGINES
 from gridstep.errors import EngineError, Fault, InputError
 from gridstep.grid.controls.contingencies import read_contingencies
+from gridstep.grid.controls.rows import SWITCHES
 from gridstep.grid.internals import Net, working_copy
 from gridstep.grid.regulation import with_q_lims
+from gridstep.grid.state import POSITION_COLUMN
 from gridstep.jobs.instant.contingencies import ContingencyList
-from gridstep.jobs.instant.optimiser import Optimiser
 from gridstep.jobs.instant.reasons import unchecked_after_outages
-from gridstep.jobs.series.chunk import Carry, ChunkSolver
+from gridstep.jobs.series.driver import Carry, Driver, Solved
 from gridstep.jobs.series.inputs import bare_net
-from gridstep.jobs.series.plan import Planner
 from gridstep.jobs.series.profile_table import ProfilesTable
 from gridstep.jobs.series.progress import progress_bar
 from gridstep.jobs.series.result import SeriesResult
@@ -29,7 +32,14 @@ from gridstep.jobs.series.store import Store, check_folder, claim
 from gridstep.jobs.series.study import Setup, Study, Timeline
 from gridstep.jobs.series.timelines import TimeSteps, make_timeline
 from gridstep.jobs.series.windows import check_storages
-from gridstep.jobs.solver import ControlsTable, build_optimiser, checked_rows, method_options, require_net
+from gridstep.jobs.solver import (
+    ControlsTable,
+    build_grid,
+    checked_rows,
+    method_options,
+    require_net,
+)
+from gridstep.jobs.topologies import Modelling, Topologies
 from gridstep.optimise.options import choice_fault
 
 CHECKS = ("sample", "all", "none")
@@ -51,15 +61,27 @@ def _worker_faults(workers: int | None, scheduler: str | None) -> list[Fault]:
     )
 
 
-def _outages(proof: Optimiser, wanted: ContingencyList, timeline: Timeline) -> list[Any] | None:
-    """A set such as "lines" takes in those that only the profiles put in service."""
-    switched = [key for key in timeline.columns if key[1] == "in_service"]
-    if not (isinstance(wanted, str) and switched):
-        return None if wanted is None else proof.contingencies.stored()
-    net = working_copy(proof.model.net)
-    for element, column in switched:
+def _outages(grid: Topologies, timeline: Timeline) -> list[Any] | None:
+    """A set such as "lines" takes in those that only the profiles or the switching put in service."""
+    if not isinstance(wanted := grid.modelling.contingencies, str):
+        return None if wanted is None else grid.given.contingencies.stored()
+    net = working_copy(grid.net)
+    for element, column in (key for key in timeline.columns if key[1] == "in_service"):
         net[element][column] = timeline.column((element, column), timeline.steps).any(axis=0)
+    net = grid.switches.applied(net, np.ones_like(grid.switches.present))
     return [contingency.plain() for contingency in read_contingencies(wanted, net)]
+
+
+def _refuse_steered_profiles(grid: Topologies, timeline: Timeline) -> None:
+    """A position is either given or chosen."""
+    columns, faults = POSITION_COLUMN | SWITCHES, []
+    for row in grid.rows:
+        profiles = timeline.columns.get(key := (row.element, columns.get(row.element, "")))
+        if profiles is not None and profiles[grid.net[row.element].index.get_loc(row.index)]:
+            message = "is a control, so it cannot follow a profile too; leave out its row or its column"
+            faults.append(Fault(message, element=row.label, field=key[1]))
+    if faults:
+        raise InputError(faults)
 
 
 def solve_series(
@@ -98,14 +120,10 @@ def solve_series(
     faults += [] if horizon is None else _count_fault("horizon", horizon)
     if callable(chosen.score):
         faults.append(Fault("a series stores its options, so it takes a score by name only", field="score"))
-    if chosen.radial:
-        raise InputError(Fault("a series does no switching; that is for solve", field="radial"))
     if chosen.sharing and horizon is not None:
         faults.append(
             Fault("a rule for each step leaves nothing to plan; drop it or the horizon", field="sharing")
         )
-    if chosen.radial:
-        faults.append(Fault("a series keeps the topology as it is", field="radial"))
     if chosen.lower_bound:
         faults.append(Fault("takes seconds a step, so it is for single solves only", field="lower_bound"))
     if not isinstance(out, str | os.PathLike):
@@ -118,20 +136,18 @@ def solve_series(
     require_net(net)
     net = with_q_lims(net, enforce_q_lims)
     # On the embedded engine, so that bad input is reported before any Julia has started.
-    rows = checked_rows(net, controls, planning=horizon is not None)
-    proof = build_optimiser(
-        net, rows, contingencies=contingencies, outage_limits=outage_limits, apparent_power=apparent_power
-    )
-    proof.contingencies.check_needed()
-    if chosen.balanced:
-        proof.model.check_balanced()
+    rows = checked_rows(net, controls, switching=horizon is None, planning=horizon is not None)
+    grid = build_grid(net, rows, Modelling("embedded", contingencies, outage_limits, apparent_power))
+    grid.check_options(chosen)
+    proof = grid.given
     timeline, notes = make_timeline(net, profiles, time_steps, step_minutes)
+    _refuse_steered_profiles(grid, timeline)
     setup = Setup(
         net=bare_net(net),
         controls=tuple(proof.model.rows),
         options=chosen,
         engine=engine,
-        contingencies=_outages(proof, contingencies, timeline),
+        contingencies=_outages(grid, timeline),
         outage_limits=dict(outage_limits) if outage_limits else None,
         apparent_power=bool(apparent_power),
         check=check,
@@ -185,24 +201,26 @@ def _cores() -> int:
 def _solved(
     store: Store, study: Study, chunks: list[range], workers: int, scheduler: str | None, stack: ExitStack
 ) -> Iterator[tuple[range, Tables]]:
-    """A plan goes from one chunk to the next, so more workers would not help it."""
-    setup, timeline = study.setup, study.timeline
-    runner = None
-    if scheduler is not None or (workers > 1 and setup.horizon is None):
+    """More workers do not help chunks that go in order."""
+    setup, timeline, carry = study.setup, study.timeline, Carry()
+    if setup.in_order:
+        store.discard(chunks)
+        if done := store.chunks[: -len(chunks)]:
+            carry = Carry(stored=store.table("carry", done[-1:]))
+    solve: Callable[[range, Carry], Solved]
+    if scheduler is not None or (workers > 1 and not setup.in_order):
         from gridstep.jobs.series.cluster import connect
 
         runner = stack.enter_context(connect(study, workers, scheduler))
-    if setup.horizon is not None:
-        store.discard(chunks)
-        done = store.chunks[: -len(chunks)]
-        carry = store.table("carry", done[-1:]) if done else None
-        if runner:
-            return runner.plan(chunks, carry, setup.horizon)
-        return Planner(setup, timeline, timeline.steps).solve(chunks, carry)
-    if runner:
-        return runner.solve(chunks)
-    solver = ChunkSolver(setup)
-    return ((chunk, solver.solve(timeline.part(chunk), Carry()).tables) for chunk in chunks)
+        if not setup.in_order:
+            yield from runner.solve(chunks)
+            return
+        solve = runner.solve_next
+    else:
+        solve = partial(Driver(setup).solve, timeline, timeline.steps)
+    for chunk in chunks:
+        tables, carry = solve(chunk, carry if setup.in_order else Carry())
+        yield chunk, tables
 
 
 def _fill(store: Store, study: Study, workers: int | None, scheduler: str | None, progress: bool) -> None:

@@ -5,14 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from gridstep.grid.controls.rows import POSITIONERS, ControlRow
-from gridstep.grid.state import read_state
+from gridstep.grid.controls.rows import UNITS, ControlRow
 from gridstep.jobs.series.study import Setup, Timeline
-from gridstep.jobs.series.topologies import Topologies
+from gridstep.jobs.topologies import Topologies
 
 
 def _quantities(row: ControlRow) -> Iterator[str]:
-    yield "position" if row.element in POSITIONERS else "p_mw"
+    yield "p_mw" if row.element in UNITS else "position"
     if row.steps_percent is not None:
         yield "step_percent"
     if row.q_range_mvar is not None:
@@ -23,7 +22,7 @@ def _quantities(row: ControlRow) -> Iterator[str]:
 
 def make_schedule(
     setup: Setup,
-    topologies: Topologies,
+    grid: Topologies,
     timeline: Timeline,
     chunks: list[range],
     steps: pd.DataFrame,
@@ -38,7 +37,7 @@ def make_schedule(
         quantity: setpoints[quantity].to_numpy().reshape(len(optimised), len(setup.controls))
         for quantity in {"position", *(quantity for _, _, quantity in wanted)}
     }
-    base, failed = read_state(setup.net), set(steps["step"][steps["status"] == "failed"])
+    failed = set(steps["step"][steps["status"] == "failed"])
     rows = []
     for chunk in chunks:
         carried = {}
@@ -49,7 +48,7 @@ def make_schedule(
             elif step in failed or not wanted:
                 columns = dict.fromkeys(stored, np.full(len(setup.controls), np.nan))
             else:
-                model = topologies.model(state := base | timeline.injections(step))
+                model = grid.model(state := {**grid.base, **timeline.injections(step)})
                 any_voltages = np.ones(model.network.bus_count)
                 columns = model.setpoints(state, model.present(state), any_voltages)[0] | carried
             rows.append([columns[quantity][at] for at, _, quantity in wanted])

@@ -3,8 +3,10 @@
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from gridstep.result import COLUMNS
+
 FORMAT = "gridstep series"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 """Raise it with any change that an older reader would misread, and go on reading the older versions."""
 
 Schemas = dict[str, pa.Schema]
@@ -47,40 +49,41 @@ def _with_columns(schemas: Schemas, **more: dict[str, pa.DataType]) -> Schemas:
     return {name: pa.schema([*schema, *more.get(name, {}).items()]) for name, schema in schemas.items()}
 
 
-SCHEMAS = _with_columns(
+_VERSION_2 = _with_columns(
     _VERSION_1,
     setpoints={"raised_mw": _NUMBER},
     steps={"raised_mw": _NUMBER, "losses_mw": _NUMBER, "sharing_cost": _NUMBER, "not_kept": _TEXT},
 )
 
-PLAN_SCHEMAS = {
-    "carry": pa.schema(
-        {"step": _WHOLE}
-        | dict.fromkeys(("level", "energy_mwh", "day", "moves_that_day", "alone_level"), _NUMBER)
-    ),
-    **_with_columns(
-        SCHEMAS,
-        setpoints={"cap_mw": _NUMBER, "soc_percent": _NUMBER},
-        steps={
-            "alone_cleared": _FLAG,
-            "alone_curtailed_mw": _NUMBER,
-            "alone_commands": _WHOLE,
-            "alone_cost": _NUMBER,
-        },
-    ),
+PLAYBOOK = pa.schema(
+    {"step": _WHOLE, "outage": _TEXT, "element": _TEXT, "index": _WHOLE, "name": _TEXT}
+    | dict.fromkeys(COLUMNS["playbook"][4:], _NUMBER)
+)
+_VERSIONS = {1: _VERSION_1, 2: _VERSION_2, 3: {"playbook": PLAYBOOK, **_VERSION_2}}
+_CARRY = pa.schema(
+    {"step": _WHOLE} | dict.fromkeys(("level", "energy_mwh", "day", "moves_that_day", "alone_level"), _NUMBER)
+)
+_ALONE = {
+    "alone_cleared": _FLAG,
+    "alone_curtailed_mw": _NUMBER,
+    "alone_commands": _WHOLE,
+    "alone_cost": _NUMBER,
 }
 
 
-def stored_schemas(version: int, is_plan: bool) -> Schemas:
+def schemas_of(version: int, is_plan: bool) -> Schemas:
     """A folder keeps the version that it was begun with, so that all files of a table are alike."""
-    return PLAN_SCHEMAS if is_plan else _VERSION_1 if version == 1 else SCHEMAS
+    if not is_plan:
+        return _VERSIONS[version]
+    setpoints = {"cap_mw": _NUMBER, "soc_percent": _NUMBER}
+    return {"carry": _CARRY, **_with_columns(_VERSIONS[version], setpoints=setpoints, steps=_ALONE)}
 
 
 def upgraded(name: str, table: pa.Table) -> pa.Table:
     """Version 1 raised nothing, and did not store the losses."""
     if name in ("steps", "setpoints") and "raised_mw" not in table.column_names:
         table = table.append_column("raised_mw", pc.multiply(table["curtailed_mw"], 0.0))
-    for column in SCHEMAS[name].names if name == "steps" else ():
+    for column in _VERSION_2[name].names if name == "steps" else ():
         if column not in table.column_names:
-            table = table.append_column(column, pa.nulls(len(table), SCHEMAS[name].field(column).type))
+            table = table.append_column(column, pa.nulls(len(table), _VERSION_2[name].field(column).type))
     return table

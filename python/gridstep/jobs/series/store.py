@@ -15,7 +15,7 @@ import pyarrow as pa
 from gridstep.errors import Fault, InputError
 from gridstep.io.files import atomic_write
 from gridstep.jobs.series import inputs
-from gridstep.jobs.series.schema import FORMAT, FORMAT_VERSION, Tables, stored_schemas, upgraded
+from gridstep.jobs.series.schema import FORMAT, FORMAT_VERSION, Tables, schemas_of, upgraded
 from gridstep.jobs.series.study import Study, chunks_of, default_settings
 
 T = TypeVar("T")
@@ -38,7 +38,7 @@ class Store:
         self.steps = range(*self.manifest["time_steps"])
         self.chunks = chunks_of(self.steps, self.manifest["settings"]["chunk_steps"])
         self.is_plan = self.manifest["settings"]["horizon"] is not None
-        self.schemas = stored_schemas(self.manifest["format_version"], self.is_plan)
+        self.schemas = schemas_of(self.manifest["format_version"], self.is_plan)
 
     def _file(self, table: str, chunk: range) -> str:
         return f"{table}/{chunk.start:07d}.parquet"

@@ -9,8 +9,7 @@ from numpy.typing import NDArray
 from gridstep.core.arrays import Floats, Ints
 from gridstep.grid.controls.rows import ControlRow
 from gridstep.grid.internals import Net
-from gridstep.jobs.instant.gridmodel import GridModel
-from gridstep.jobs.instant.optimiser import Optimiser
+from gridstep.jobs.topologies import Modelling, Topologies
 from gridstep.optimise.options import Options
 
 Key = tuple[str, str]
@@ -68,8 +67,17 @@ class Setup:
     chunk_steps: int
     horizon: int | None = None
 
-    def optimiser(self, model: GridModel) -> Optimiser:
-        return Optimiser(model, self.engine, self.contingencies, self.outage_limits)
+    @property
+    def in_order(self) -> bool:
+        """Whether each chunk starts from the one before it."""
+        return self.horizon is not None
+
+    @property
+    def modelling(self) -> Modelling:
+        return Modelling(self.engine, self.contingencies, self.outage_limits, self.apparent_power)
+
+    def grid(self) -> Topologies:
+        return Topologies(self.net, self.controls, self.modelling)
 
     def settings(self) -> dict[str, Any]:
         """All but the net and the controls, as plain values."""

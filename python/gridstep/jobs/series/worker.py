@@ -6,20 +6,12 @@ import pickle
 import sys
 import threading
 import zlib
-from collections.abc import Callable
 from functools import lru_cache
 from importlib.metadata import version
-from typing import TypeVar
-
-import pyarrow as pa
 
 from gridstep.errors import EngineError
-from gridstep.jobs.series.chunk import Carry, ChunkSolver, Solved
-from gridstep.jobs.series.plan import Planner
-from gridstep.jobs.series.schema import Tables
+from gridstep.jobs.series.driver import Carry, Driver, Solved
 from gridstep.jobs.series.study import Setup, Timeline
-
-T = TypeVar("T")
 
 _ONE_AT_A_TIME = threading.Lock()
 """A cluster's worker may have several threads. The kept model serves one, and so does Julia."""
@@ -38,32 +30,16 @@ def _unpack(packed: bytes, client_version: str) -> Setup:
 
 
 @lru_cache(2)
-def _kept_solver(packed: bytes, client_version: str) -> ChunkSolver:
-    return ChunkSolver(_unpack(packed, client_version))
+def _kept_driver(packed: bytes, client_version: str) -> Driver:
+    return Driver(_unpack(packed, client_version))
 
 
-def solve_steps(packed: bytes, client_version: str, timeline: Timeline, carry: Carry) -> Solved:
-    return _alone(lambda: _kept_solver(packed, client_version).solve(timeline, carry))
-
-
-def plan_steps(
-    packed: bytes,
-    client_version: str,
-    timeline: Timeline,
-    series: range,
-    chunk: range,
-    carry: pa.Table | None,
-) -> Tables:
-    def plan() -> Tables:
-        return next(Planner(_unpack(packed, client_version), timeline, series).solve([chunk], carry))[1]
-
-    return _alone(plan)
-
-
-def _alone(work: Callable[[], T]) -> T:
+def solve_steps(
+    packed: bytes, client_version: str, timeline: Timeline, series: range, steps: range, carry: Carry
+) -> Solved:
     try:
         with _ONE_AT_A_TIME:
-            return work()
+            return _kept_driver(packed, client_version).solve(timeline, series, steps, carry)
     except Exception as error:
         cause = f"{type(error).__name__}: {error}"
     # Only the words travel: an error that Dask cannot pickle would leave the task running for ever.

@@ -1,12 +1,15 @@
 """The verdict on the chosen topology, retold as an answer for the net as it was given."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
+from gridstep.grid.controls.switches import Switches
 from gridstep.jobs.switching.choice import Finding
-from gridstep.jobs.switching.switches import Switches
+from gridstep.jobs.topologies import Topologies
 from gridstep.result import Result, Status, TableData
 
 _LIMIT = ["element", "index", "quantity"]
@@ -14,7 +17,7 @@ _CLEARED = ("solved", "uncongested")
 _LABELS_SHOWN = 5
 
 
-def _reason(unswitched: Result, result: Result, price: float) -> str | None:
+def _reason(unswitched: Result, result: Result) -> str | None:
     """Why anything is switched at all, in the words of `because_of`."""
     if len(unswitched.violations_before) and not result.generator_costs:
         worst = unswitched.violations_before.iloc[0]
@@ -23,32 +26,23 @@ def _reason(unswitched: Result, result: Result, price: float) -> str | None:
         return f"{text} without {worst['outage']}" if isinstance(worst["outage"], str) else text
     if unswitched.status not in _CLEARED:  # its power flow diverges
         return "costs" if result.generator_costs else None
-    if unswitched.cost <= result.cost + price:
+    if unswitched.cost <= result.cost:
         return "radial"
     return "costs" if result.generator_costs else "losses"
 
 
-def _setpoints(result: Result, unswitched: Result, switches: Switches, finding: Finding) -> pd.DataFrame:
-    others, moved = result.setpoints.copy(), finding.topology != switches.present
-    if result.generator_costs and finding.order:  # what the sources fed in before depends on the topology
-        was = unswitched.setpoints.set_index(["element", "index"])
-        was = was.reindex(pd.MultiIndex.from_frame(others[["element", "index"]]))
-        for column in ("p_before_mw", "q_before_mvar", "vm_before_pu"):
-            others[column] = was[column].to_numpy()
-    reason = _reason(unswitched, result, float(moved @ switches.prices))
-    own = {
-        **{
-            column: [getattr(row, column) for row in switches.rows] for column in ("element", "index", "name")
-        },
-        **dict.fromkeys(("curtailed_mw", "raised_mw"), np.zeros(len(moved))),
-        "position_before": switches.present.astype(float),
-        "position": finding.topology.astype(float),
-        "cost": moved * switches.prices,
-        "because_of": [reason if operated else None for operated in moved],
-    }
-    places = np.delete(np.arange(len(others) + len(moved)), switches.places)
-    records = [*others.to_dict("records"), *pd.DataFrame(own, dtype=object).to_dict("records")]
-    return pd.DataFrame([records[i] for i in np.argsort([*places, *switches.places])], columns=others.columns)
+def _setpoints(result: Result, unswitched: Result, switches: Switches) -> TableData:
+    columns, was = (dict(cast(Mapping[str, Any], one._tables["setpoints"])) for one in (result, unswitched))
+    if result.generator_costs:  # what the sources fed in before depends on the topology
+        before = unswitched.setpoints.set_index(["element", "index"])
+        before = before.reindex(pd.MultiIndex.from_frame(result.setpoints[["element", "index"]]))
+        columns |= {
+            name: before[name].to_numpy() for name in ("p_before_mw", "q_before_mvar", "vm_before_pu")
+        }
+    reasons, reason = list(columns["because_of"]), _reason(unswitched, result)
+    for at in switches.places.tolist():
+        reasons[at] = reason if columns["position"][at] != was["position"][at] else None
+    return columns | {"because_of": reasons}
 
 
 def _limits(result: Result, unswitched: Result) -> pd.DataFrame:
@@ -67,15 +61,15 @@ def _listed(labels: list[str]) -> str:
     return ", ".join(labels[:_LABELS_SHOWN]) + more
 
 
-def _notes(result: Result, unswitched: Result, switches: Switches, finding: Finding) -> list[str]:
+def _notes(result: Result, unswitched: Result, held_open: list[str], finding: Finding) -> list[str]:
     notes = []
     if not finding.exhaustive:
         notes.append(
             f"The topology is heuristic: {finding.tried} were optimised, and a better one may exist."
         )
-    if switches.held_open:
+    if held_open:
         notes.append(
-            f"These stay open at a switch or by in_service that is no control: {_listed(switches.held_open)}."
+            f"These stay open at a switch or by in_service that is no control: {_listed(held_open)}."
         )
     if finding.order and len(result.outages):
         lost = [table.set_index("outage") for table in (result.outages, unswitched.outages)]
@@ -107,11 +101,12 @@ def _by_column(table: pd.DataFrame) -> TableData:
     return {column: table[column].tolist() for column in table.columns}
 
 
-def with_switching(result: Result, unswitched: Result, switches: Switches, finding: Finding) -> Result:
+def with_switching(result: Result, unswitched: Result, grid: Topologies, finding: Finding) -> Result:
     """`result` is the verdict on the chosen topology, and `unswitched` that on the given one."""
-    price = float((finding.topology != switches.present) @ switches.prices)
-    tables = {**result._tables, "setpoints": _by_column(_setpoints(result, unswitched, switches, finding))}
+    switches, tables = grid.switches, dict(result._tables)
+    price = float(switches.prices[finding.order].sum())
     if finding.order:
+        tables["setpoints"] = _setpoints(result, unswitched, switches)
         tables["violations_before"] = unswitched._tables["violations_before"]
         tables["limits"] = _by_column(_limits(result, unswitched))
         tables["switching"] = [
@@ -123,7 +118,6 @@ def with_switching(result: Result, unswitched: Result, switches: Switches, findi
         result,
         status=status,
         message=message,
-        cost=result.cost + price,
         priced=result.priced or bool(switches.prices.any()),
         relaxed_cost=None if result.relaxed_cost is None else result.relaxed_cost + price,
         two_step_cost=None if result.two_step_cost is None else result.two_step_cost + price,
@@ -131,7 +125,6 @@ def with_switching(result: Result, unswitched: Result, switches: Switches, findi
         unswitched_cost=unswitched.cost if unswitched.status in _CLEARED else None,
         topology_search="exhaustive" if finding.exhaustive else "heuristic",
         losses_before_mw=unswitched.losses_before_mw,
-        notes=(*result.notes, *_notes(result, unswitched, switches, finding)),
+        notes=(*result.notes, *_notes(result, unswitched, grid.held_open, finding)),
         _tables=tables,
-        _changes=[*result._changes, *switches.changes(finding.topology)],
     )

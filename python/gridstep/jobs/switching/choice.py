@@ -11,11 +11,11 @@ from gridstep.core.arrays import Bools, Floats
 from gridstep.errors import InputError
 from gridstep.grid.state import State
 from gridstep.jobs.instant.optimiser import Optimiser, Run
-from gridstep.jobs.switching.models import Models
 from gridstep.jobs.switching.search import Search, Trial
 from gridstep.jobs.switching.sequence import safe_order
 from gridstep.jobs.switching.space import Space
 from gridstep.jobs.switching.trials import Trials, trial_of
+from gridstep.jobs.topologies import Topologies
 from gridstep.optimise.options import Options
 from gridstep.optimise.problem import Dispatch, Problem
 from gridstep.optimise.run import Outcome, run_method
@@ -29,7 +29,7 @@ _CONFIRMED = 4
 _AGREEMENT = 1e-3
 
 
-class Solved(NamedTuple):
+class Optimised(NamedTuple):
     trial: Trial
     optimiser: Optimiser
     run: Run
@@ -55,13 +55,15 @@ def _no_worse_than(known: Floats, problem: Problem, options: Options, start: Dis
 
 
 class Choice:
-    def __init__(self, models: Models, space: Space, state: State, options: Options, deadline: float) -> None:
-        self._models, self._space, self._state, self._options = models, space, state, options
+    def __init__(
+        self, grid: Topologies, space: Space, state: State, options: Options, deadline: float
+    ) -> None:
+        self._grid, self._space, self._state, self._options = grid, space, state, options
         self._deadline = deadline
-        self._best: Solved | None = None
+        self._best: Optimised | None = None
         self._refusal: InputError | None = None
 
-    def make(self, given: Solved | None, seconds_per_solve: float) -> tuple[Solved, Finding]:
+    def make(self, given: Optimised | None, seconds_per_solve: float) -> tuple[Optimised, Finding]:
         """`given` is the grid as it stands, if that may stay."""
         space, self._best = self._space, given
         listed = int(np.clip(_LISTED_BUSES // len(space.graph.is_source), *LISTED))
@@ -71,7 +73,7 @@ class Choice:
         else:
             # The winner is solved once more, which must fit into the time too.
             deadline = self._deadline - seconds_per_solve
-            trials = Trials(self._models, space, self._state, self._options, deadline)
+            trials = Trials(self._grid, space, self._state, self._options, deadline)
             search = Search(space, trials)
             if topologies is None:
                 search.explore()
@@ -89,7 +91,7 @@ class Choice:
         if (topology == self._space.graph.present).all():
             return
         try:
-            optimiser = self._models.converted(topology)
+            optimiser = self._grid.optimiser(self._state, topology)
             optimiser.model.injections.check(self._state)
         except InputError as error:  # such as a coupler that joins generators with different voltages
             self._refusal = error
@@ -98,11 +100,11 @@ class Choice:
         run = optimiser.run(self._state, self._options, self._deadline, method)
         trial = trial_of(self._space, topology, optimiser, run)
         if self._best is None or trial.beats(self._best.trial):
-            self._best = Solved(trial, optimiser, run)
+            self._best = Optimised(trial, optimiser, run)
 
     def _convert_all(self, topologies: Bools) -> bool:
         """Returns whether the time ran out."""
-        space, floor = self._space, -np.inf if self._models.given.model.dispatched else 0.0
+        space, floor = self._space, -np.inf if self._grid.modelling.generator_costs else 0.0
         for topology in topologies[np.lexsort((space.operations(topologies), space.price(topologies)))]:
             if self._best is None or Trial.at_best(space, topology, floor).beats(self._best.trial):
                 if self._best is not None and time.monotonic() > self._deadline:

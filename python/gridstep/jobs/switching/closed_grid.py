@@ -18,13 +18,13 @@ from gridstep.core.arrays import Bools, Complexes, Floats, Ints
 from gridstep.core.network import LOSSES, SLACK, OperatingPoint, Outage
 from gridstep.core.stacking import PER_BRANCH, dead_quantities
 from gridstep.grid.columns import numbers
-from gridstep.grid.controls.rows import ControlRow
+from gridstep.grid.controls.rows import UNITS, ControlRow
+from gridstep.grid.controls.switches import Switches
 from gridstep.grid.convert import with_limits
 from gridstep.grid.internals import Net
 from gridstep.grid.ratings import ENDS
 from gridstep.jobs.instant.gridmodel import GridModel
 from gridstep.jobs.switching.graph import SwitchGraph
-from gridstep.jobs.switching.switches import Switches
 from gridstep.physics.choice import engine_factory
 from gridstep.physics.protocol import Engine
 
@@ -72,6 +72,16 @@ class ClosedGrid:
             branch_of=places[:, 0],
             present=switches.present,
         )
+
+    @cached_property
+    def has_units(self) -> Bools:
+        """For each bus, whether anything draws or feeds in there."""
+        injections = self.model.injections
+        nodes = np.concatenate([injections.nodes[element] for element in UNITS])
+        has_units: Bools = np.isin(np.arange(len(self.graph.is_source)), nodes) | (
+            injections.other_feed_in_mw != 0
+        )
+        return has_units
 
     def _place(self, row: ControlRow, impedances: dict[int, int]) -> tuple[int, bool, bool]:
         """The model's branch that a control interrupts, or -1, and whether at its from and its to end."""

@@ -91,6 +91,11 @@ class SwitchGraph:
         return required
 
     @cached_property
+    def loops(self) -> int:
+        """How many there are now."""
+        return int(self.survey(self.present[None]).loops[0])
+
+    @cached_property
     def is_vital(self) -> Bools:
         """Per branch: whether it is the only way to a required bus, even with every switch closed."""
         tree = self.tree(np.ones_like(self.present))

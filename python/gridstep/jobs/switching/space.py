@@ -8,6 +8,7 @@ import numpy as np
 
 from gridstep.core.arrays import Bools, Floats, Ints
 from gridstep.jobs.switching.graph import SwitchGraph
+from gridstep.jobs.switching.reserve import Reserve
 
 _FLAGS_PER_BATCH = 2_000_000
 
@@ -19,6 +20,7 @@ class Space:
     """Per switch, for one operation."""
     radial: bool
     max_operations: int
+    reserve: Reserve | None = None
 
     def operations(self, topologies: Bools) -> Ints:
         operations: Ints = (topologies != self.graph.present).sum(axis=-1)
@@ -34,6 +36,11 @@ class Space:
         for batch in (rows[first : first + size] for first in range(0, len(rows), size)):
             survey = self.graph.survey(topologies[batch])
             admitted[batch] = (survey.islands == 0) & ((survey.loops == 0) | (not self.radial))
+        return self._with_reserve(topologies, admitted)
+
+    def _with_reserve(self, topologies: Bools, admitted: Bools) -> Bools:
+        if self.reserve is not None:
+            admitted[admitted] = self.reserve.holds(topologies[admitted])
         return admitted
 
     def everything(self, at_most: int) -> Bools | None:
@@ -57,7 +64,7 @@ class Space:
             possible = graph.survey(partial | undecided).islands == 0
             if self.radial:
                 possible &= graph.survey(partial & ~undecided).loops == 0
-            partial = partial[possible]
+            partial = partial[self._with_reserve(partial | undecided, possible)]
             if len(complete) + len(partial) > 2 * at_most:
                 return None
         complete = np.vstack([complete, partial[self.admits(partial)]])

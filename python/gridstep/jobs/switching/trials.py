@@ -10,9 +10,9 @@ from gridstep.core.arrays import Bools, Floats
 from gridstep.grid.state import State
 from gridstep.jobs.instant.optimiser import Optimiser, Run
 from gridstep.jobs.switching.estimate import CostEstimate
-from gridstep.jobs.switching.models import Models
 from gridstep.jobs.switching.search import Trial
 from gridstep.jobs.switching.space import Space
+from gridstep.jobs.topologies import Topologies
 from gridstep.optimise.options import Options
 from gridstep.optimise.problem import Dispatch, Problem
 from gridstep.optimise.relaxation import relax
@@ -54,13 +54,13 @@ class Trials:
 
     def __init__(
         self,
-        models: Models,
+        grid: Topologies,
         space: Space,
         state: State,
         options: Options,
         deadline: float,
     ) -> None:
-        self._grid, self._given, self._space = models.closed, models.given, space
+        self._grid, self._topologies, self._space = grid.closed(state), grid, space
         self._state, self._options, self._deadline = state, options, deadline
         self.floor = -np.inf if self._grid.model.dispatched else 0.0
         # A dispatch by costs takes Ipopt, which is worth some hundreds of power flows.
@@ -83,7 +83,7 @@ class Trials:
         return is_past
 
     def _run_relaxation(self, key: bytes) -> tuple[Optimiser, Run]:
-        optimiser = self._given.for_model(self._grid.switched(np.frombuffer(key, bool)))
+        optimiser = self._topologies.optimiser_of(self._grid.switched(np.frombuffer(key, bool)))
         return optimiser, optimiser.run(
             self._state, self._options, self._deadline, _relaxation_alone, least_moves=False
         )

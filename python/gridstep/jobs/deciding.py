@@ -1,0 +1,87 @@
+"""One instant from its state to its result: the topology, the set points, and the verdict on both."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+from gridstep.grid.internals import Net
+from gridstep.grid.state import State
+from gridstep.jobs.instant.optimiser import Optimiser
+from gridstep.jobs.instant.run import Run
+from gridstep.jobs.instant.verdict import verdict
+from gridstep.jobs.switching.answer import with_switching
+from gridstep.jobs.switching.choice import Choice, Finding, Optimised
+from gridstep.jobs.switching.trials import trial_of
+from gridstep.jobs.topologies import Topologies
+from gridstep.optimise.options import Options
+from gridstep.progress import doing
+from gridstep.result import Result
+from gridstep.verify.check import Check
+
+_NO_BOUND = "No lower bound: it cannot state switching, and that of one topology holds for no other."
+
+
+class Decision(NamedTuple):
+    """The run in the chosen topology. Its state is that before any switching."""
+
+    optimiser: Optimiser
+    run: Run
+    finding: Finding | None = None
+    """With switching controls."""
+    unswitched: "Decision | None" = None
+    """If any of them is operated: what happens without that."""
+
+    @property
+    def acts(self) -> bool:
+        """Whether the grid is congested, or anything moves."""
+        run = self.run
+        moves = self.unswitched is not None or bool((run.after.setting != run.before.setting).any())
+        return moves or not self.optimiser.clear(run.before)
+
+
+def decide(grid: Topologies, state: State, options: Options) -> Decision:
+    """With switching controls, the topology as it stands has half of the time limit."""
+    optimiser = grid.optimiser(state)
+    optimiser.model.injections.check(state)
+    may_stay, deadline = grid.may_stay(state, options), optimiser.start_clock(state, options.time_limit)
+    if not grid.switches:
+        return Decision(optimiser, optimiser.run(state, options, deadline))
+    started, present = time.monotonic(), grid.switches.topology(state)
+    run = optimiser.run(state, options, (started + deadline) / 2)
+    if may_stay and not (run.outcome or run.error):
+        return Decision(optimiser, run, Finding(present, [], 1, exhaustive=True, timed_out=False))
+    space = grid.space(state, options)
+    given = Optimised(trial_of(space, present, optimiser, run), optimiser, run) if may_stay else None
+    with doing("Searching over topologies"):
+        best, finding = Choice(grid, space, state, options, deadline).make(given, time.monotonic() - started)
+    best.run.problem.timed_out |= finding.timed_out
+    return Decision(best.optimiser, best.run, finding, Decision(optimiser, run) if finding.order else None)
+
+
+def result_of(
+    grid: Topologies,
+    decision: Decision,
+    options: Options,
+    started: float,
+    *,
+    check: Check,
+    net: Net = None,
+    remedies: bool = True,
+    notes: Sequence[str] = (),
+) -> Result:
+    """`net` is the user's own net in the decision's state, if any. `started` is by `time.monotonic`."""
+    optimiser, run, finding, unswitched = decision
+    if finding and options.lower_bound:
+        notes, options = [*notes, _NO_BOUND], replace(options, lower_bound=False)
+    judged = partial(verdict, options=options, started=started, notes=notes)
+    before = unswitched and judged(unswitched.optimiser, unswitched.run, check=False, remedies=False)
+    result = judged(optimiser, run, check=check, net=net, remedies=remedies)
+    return with_switching(result, before or result, grid, finding) if finding else result
+
+
+def solve_instant(grid: Topologies, state: State, options: Options, **more: Any) -> Result:
+    """`more` are the keywords of `result_of`."""
+    started = time.monotonic()
+    return result_of(grid, decide(grid, state, options), options, started, **more)

@@ -1,0 +1,148 @@
+"""The one way through time: each step of a chunk is decided, alone or by a plan, judged and recorded."""
+
+import time
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from itertools import takewhile
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+from threadpoolctl import threadpool_limits
+
+from gridstep.core.arrays import Floats
+from gridstep.grid.state import INJECTED, State
+from gridstep.jobs.deciding import decide, result_of
+from gridstep.jobs.series.plan import Planner
+from gridstep.jobs.series.records import Decided, Records, attempt, wants_check
+from gridstep.jobs.series.schema import FORMAT_VERSION, Tables, schemas_of
+from gridstep.jobs.series.study import Setup, Timeline
+from gridstep.result import Result
+
+_BATCH_STEPS = 96
+_BATCH_STEPS_WITH_POSITIONS = 8
+"""Every move of a tap, shunt or switch voids the screening of the steps ahead."""
+
+
+@dataclass
+class Carry:
+    """All that one step hands to the next. Unless the chunks go in order, each starts with a new one."""
+
+    positions: Floats | None = None
+    """For each row of the controls table, once any has been set."""
+    has_checked: bool = False
+    stored: pa.Table | None = None
+    """The table `carry` of the chunk before."""
+
+
+class Solved(NamedTuple):
+    tables: Tables
+    carry: Carry
+
+
+class _Clear(NamedTuple):
+    """A step that screening shows to need nothing."""
+
+    losses_mw: float
+    not_kept: str | None
+
+
+class Driver:
+    """What it returns depends on the steps and the carry alone, not on what it has solved before."""
+
+    def __init__(self, setup: Setup) -> None:
+        self._setup, self._grid = setup, setup.grid()
+        self._grid.optimiser(self._grid.base)  # an engine that cannot start is no fault of a step
+        self._planner: Planner | None = None
+
+    def solve(self, timeline: Timeline, series: range, chunk: range, carry: Carry) -> Solved:
+        """For a plan, `timeline` reaches from a horizon before the chunk to the end of the `series`."""
+        setup, carry = self._setup, replace(carry)
+        records = Records(timeline, schemas_of(FORMAT_VERSION, setup.horizon is not None))
+        outcomes: Iterable[tuple[int, Decided | _Clear | str]]
+        if setup.horizon is None:
+            outcomes = self._each_alone(timeline, chunk, carry)
+        else:
+            if not (self._planner and self._planner.goes_on_with(timeline, chunk)):
+                self._planner = Planner(setup, self._grid, timeline, series, carry.stored)
+            outcomes = self._planner.outcomes(chunk)
+        # Threads would compete with the other workers, and sum in an order that depends on the machine.
+        with threadpool_limits(1):
+            for step, outcome in outcomes:
+                self._record(step, outcome, carry, records)
+        if self._planner:
+            records.add_rows("carry", *self._planner.carry_after(chunk))
+        tables = records.tables()
+        return Solved(tables, Carry(stored=tables["carry"]) if self._planner else carry)
+
+    def _state(self, timeline: Timeline, steps: int | range, carry: Carry) -> State:
+        if isinstance(steps, range):  # of one topology, which the first step has
+            own = {key: timeline.column(key, steps) for key in timeline.columns if key[1] in INJECTED}
+            state = {**self._state(timeline, steps[0], carry), **own}
+            load_mw = np.broadcast_to(state["load", "p_mw"], (len(steps), len(self._grid.net.load)))
+            return {**state, ("load", "p_mw"): load_mw}  # so that it is a batch even if nothing varies
+        state = {**self._grid.base, **timeline.injections(steps)}
+        return state if carry.positions is None else self._grid.positioned(state, carry.positions)
+
+    def _each_alone(
+        self, timeline: Timeline, ahead: range, carry: Carry
+    ) -> Iterator[tuple[int, Decided | _Clear | str]]:
+        """Steps are screened in batches, and only the congested ones are optimised."""
+        size = _BATCH_STEPS_WITH_POSITIONS if self._grid.has_positions else _BATCH_STEPS
+        while ahead:
+            batch, positions = self._of_one_topology(timeline, ahead[:size]), carry.positions
+            for step, clear in zip(batch, self._screen(timeline, batch, carry), strict=True):
+                if clear and not wants_check(self._setup.check, step, False):
+                    yield step, clear
+                else:
+                    yield step, attempt(self._decide, self._state(timeline, step, carry))
+                ahead = ahead[1:]
+                if carry.positions is not positions:
+                    break
+
+    def _decide(self, state: State) -> Decided:
+        started = time.monotonic()
+        return Decided(decide(self._grid, state, self._setup.options), time.monotonic() - started)
+
+    def _of_one_topology(self, timeline: Timeline, steps: range) -> range:
+        if all(column in INJECTED and column != "scaling" for _, column in timeline.columns):
+            return steps
+        first, *others = (self._grid.of(self._state(timeline, step, Carry())) for step in steps)
+        return steps[: 1 + len(list(takewhile(first.__eq__, others)))]
+
+    def _screen(self, timeline: Timeline, batch: range, carry: Carry) -> list[_Clear | None]:
+        """None for each step that needs optimising."""
+        first, options = self._state(timeline, batch[0], carry), self._setup.options
+        try:
+            if options.loss_price or not self._grid.may_stay(first, options):
+                return [None] * len(batch)
+            states = self._state(timeline, batch, carry)
+            congested, losses_mw, not_kept = self._grid.optimiser(first).screen(states)
+        except Exception:  # each step is then solved by itself, which shows which is at fault and why
+            return [None] * len(batch)
+        return [
+            None if is_congested else _Clear(losses, named)
+            for is_congested, losses, named in zip(congested, losses_mw, not_kept, strict=True)
+        ]
+
+    def _record(self, step: int, outcome: Decided | _Clear | str, carry: Carry, records: Records) -> None:
+        if isinstance(outcome, _Clear):
+            return records.add_uncongested(step, *outcome)
+        if isinstance(outcome, str):
+            return records.add_failure(step, outcome)
+        if isinstance(result := attempt(self._judge, step, outcome, carry), str):
+            return records.add_failure(step, result, outcome.seconds)
+        records.add_result(step, result, **outcome.columns)
+        setpoints: Any = result._tables["setpoints"]
+        after, before = setpoints["position"], setpoints["position_before"]
+        if result.status != "failed" and not np.array_equal(after, before, equal_nan=True):
+            carry.positions = after
+        return None
+
+    def _judge(self, step: int, decided: Decided, carry: Carry) -> Result:
+        acts, started = decided.decision.acts, time.monotonic() - decided.seconds
+        check = wants_check(self._setup.check, step, acts and not carry.has_checked)
+        options = self._setup.options
+        result = result_of(self._grid, decided.decision, options, started, check=check, remedies=False)
+        carry.has_checked |= acts and result.checked
+        return decided.restate(result)

@@ -1,0 +1,191 @@
+"""One grid in all of its states, with a model for each topology that profiles or switching bring about."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from gridstep.core.arrays import Bools, Floats
+from gridstep.errors import Fault, InputError
+from gridstep.grid.controls.contingencies import ContingencyList
+from gridstep.grid.controls.parts import Change, write_changes
+from gridstep.grid.controls.rows import SWITCHES, ControlRow
+from gridstep.grid.internals import Net, working_copy
+from gridstep.grid.state import POSITION_COLUMN, State, read_state
+from gridstep.grid.validate import validate_grid
+from gridstep.jobs.instant.gridmodel import GridModel
+from gridstep.jobs.instant.optimiser import Optimiser
+from gridstep.jobs.switching.closed_grid import ClosedGrid
+from gridstep.jobs.switching.graph import SwitchGraph
+from gridstep.jobs.switching.reserve import Reserve
+from gridstep.jobs.switching.space import Space
+from gridstep.optimise.options import Options
+
+Cells = tuple[tuple[str, str, int, float], ...]
+"""Where a state differs from the net so that it needs another model: element, column, row and value."""
+_KEPT_MODELS = 32
+"""Enough for the shortlist of a plan, with a planned outage or two."""
+_KEPT_CLOSED_GRIDS = 4
+_LABELS_SHOWN = 12
+
+
+@dataclass(frozen=True)
+class Modelling:
+    """How a net becomes a model. `Solver` describes the fields."""
+
+    engine: str = "embedded"
+    contingencies: ContingencyList = None
+    outage_limits: Mapping[str, float] | None = None
+    apparent_power: bool = False
+    generator_costs: bool = False
+
+
+class Topologies:
+    """A model depends on its cells alone, and not on the state that first asks for it."""
+
+    def __init__(self, net: Net, rows: Sequence[ControlRow], modelling: Modelling) -> None:
+        self.rows, self.modelling = tuple(rows), modelling
+        self._given = self._model_of(net)
+        self.net, self.switches = working_copy(net), self._given.switches
+        self.base: State = read_state(net) | self.switches.columns
+        """The state of the net as given."""
+        curved = [row.index for row in rows if row.q_of_u or row.cos_phi_of_p]
+        self._has_curve = net.sgen.index.isin(curved)
+        columns = POSITION_COLUMN | SWITCHES
+        self._positions = [
+            (at, (row.element, columns[row.element]), net[row.element].index.get_loc(row.index))
+            for at, row in enumerate(rows)
+            if row.element in columns
+        ]
+        self._models = lru_cache(_KEPT_MODELS)(self._convert)
+        self._optimisers = lru_cache(_KEPT_MODELS)(lambda cells: self.optimiser_of(self._models(cells)))
+        self._closed = lru_cache(_KEPT_CLOSED_GRIDS)(self._close)
+        self._reserves = lru_cache(_KEPT_CLOSED_GRIDS)(self._reserve)
+        present = self.switches.present
+        if not present.all() and (faults := validate_grid(self.switches.applied(net, np.ones_like(present)))):
+            raise InputError(replace(f, message=f"{f.message} (once it is switched in)") for f in faults)
+
+    @property
+    def given(self) -> Optimiser:
+        return self._optimisers(())
+
+    @cached_property
+    def held_open(self) -> list[str]:
+        return self.switches.held_open(self.net)
+
+    @property
+    def has_positions(self) -> bool:
+        """Whether any control stays where it was put: a tap, a shunt or a switch."""
+        return bool(self._positions)
+
+    def secure_against(self, contingencies: ContingencyList) -> None:
+        given = self.given
+        given.secure_against(contingencies, self.modelling.outage_limits)
+        self.modelling = replace(self.modelling, contingencies=contingencies)
+        self._optimisers = lru_cache(_KEPT_MODELS)(
+            lambda cells: self.optimiser_of(self._models(cells)) if cells else given
+        )
+        self._reserves.cache_clear()
+
+    def positioned(self, state: State, positions: Floats) -> State:
+        """With a position for each row of the controls table. NaN leaves a device where it is."""
+        columns = {key: state[key].copy() for _, key, _ in self._positions}
+        for at, key, row in self._positions:
+            if not np.isnan(positions[at]):
+                columns[key][row] = positions[at]
+        return {**state, **columns}
+
+    def of(self, state: State) -> Cells:
+        """A reactive curve cannot act through a `scaling` of 0, so that changes the model too."""
+        columns = {
+            key: (values, self.net[key[0]][key[1]].to_numpy(bool))
+            for key, values in state.items()
+            if key[1] in SWITCHES.values()
+        }
+        if self._has_curve.any():
+            now, given = (self._has_curve & (one["sgen", "scaling"] != 0) for one in (state, self.base))
+            columns["sgen", "scaling"] = now.astype(float), given
+        return tuple(
+            (*key, row, float(values[row]))
+            for key, (values, given) in sorted(columns.items())
+            for row in np.flatnonzero(values != given).tolist()
+        )
+
+    def _net(self, cells: Cells) -> Net:
+        net = working_copy(self.net)
+        changes = (
+            Change(e, column, net[e].index[[row]].to_numpy(), np.array([v])) for e, column, row, v in cells
+        )
+        write_changes(net, changes)
+        return net
+
+    def _model_of(self, net: Net) -> GridModel:
+        return GridModel(net, self.rows, self.modelling.apparent_power, self.modelling.generator_costs)
+
+    def _convert(self, cells: Cells) -> GridModel:
+        return self._model_of(self._net(cells)) if cells else self._given
+
+    def optimiser_of(self, model: GridModel) -> Optimiser:
+        modelling = self.modelling
+        return Optimiser(model, modelling.engine, modelling.contingencies, modelling.outage_limits)
+
+    def model(self, state: State) -> GridModel:
+        return self._models(self.of(state))
+
+    def optimiser(self, state: State, topology: Bools | None = None) -> Optimiser:
+        """For the net in a state, or after switching from there, just as `runpp` sees it."""
+        return self._optimisers(
+            self.of(state if topology is None else self.switches.switched(state, topology))
+        )
+
+    def _unswitched(self, state: State) -> Cells:
+        return self.of(self.switches.switched(state, self.switches.present))
+
+    def _close(self, cells: Cells) -> ClosedGrid:
+        base_mva = self._given.network.base_mva
+        return ClosedGrid(self._net(cells), self.switches, self._model_of, base_mva, self.modelling.engine)
+
+    def closed(self, state: State) -> ClosedGrid:
+        return self._closed(self._unswitched(state))
+
+    def _reserve(self, cells: Cells) -> Reserve | None:
+        if self.modelling.contingencies is None:
+            return None
+        closed = self._closed(cells)
+        outages = self.optimiser_of(closed.model).contingencies.outages
+        return Reserve.of(closed.graph, [outage.branches for outage in outages], closed.has_units)
+
+    def graph(self, state: State) -> SwitchGraph:
+        graph, topology = self.closed(state).graph, self.switches.topology(state)
+        return graph if (topology == graph.present).all() else replace(graph, present=topology)
+
+    def space(self, state: State, options: Options) -> Space:
+        """The topologies that one step may switch to. Raises InputError if there are none."""
+        closed, graph = self.closed(state), self.graph(state)
+        allowed = len(self.switches) if options.max_switchings is None else int(options.max_switchings)
+        if options.radial and len(fixed := graph.fixed_loops()):
+            labels = closed.labels(fixed.tolist())
+            named = ", ".join(labels[:_LABELS_SHOWN]) + (", ..." if len(labels) > _LABELS_SHOWN else "")
+            message = f"cannot be reached: no switch or line in the controls opens the loop through {named}"
+            hint = ". A path between two sources counts as a loop" if graph.is_source.sum() > 1 else ""
+            raise InputError(Fault(message + hint, field="radial"))
+        if options.radial and (loops := graph.loops) > allowed:
+            message = f"cannot be reached with max_switchings = {allowed}: opening every loop takes {loops}"
+            raise InputError(Fault(message, field="radial"))
+        # Whoever asks for a meshed grid to be made radial gives up its reserve.
+        reserve = None if options.radial and closed.graph.loops else self._reserves(self._unswitched(state))
+        return Space(graph, self.switches.prices, bool(options.radial), allowed, reserve)
+
+    def may_stay(self, state: State, options: Options) -> bool:
+        """Whether the state's own topology is allowed."""
+        return not (options.radial and self.space(state, options).graph.loops)
+
+    def check_options(self, options: Options) -> None:
+        """Refuse what no state could make sense of."""
+        self.given.contingencies.check_needed()
+        if options.balanced:
+            self._given.check_balanced()
+        if options.max_switchings is not None and not self.switches:
+            raise InputError(Fault("the controls hold no switch or line to operate", field="max_switchings"))
+        self.may_stay(self.base, options)
