@@ -207,17 +207,14 @@ def test_jobs_that_keep_the_topology_refuse_by_name(tmp_path, capsys):
     result = gridstep.solve(net, ring_controls(net), lower_bound=True)
     assert result.lower_bound is None
     assert any("lower bound" in note and "switching" in note for note in result.notes)
-    profiles = {("sgen", "p_mw"): net.sgen[["p_mw"]].T}
-    with pytest.raises(gridstep.InputError, match="switch 5, element: switching is for solve"):
-        gridstep.solve_series(net, ring_controls(net), profiles=profiles, out=tmp_path / "series")
-    with pytest.raises(gridstep.InputError, match="radial: a series does no switching"):
-        gridstep.solve_series(net, wind(net), profiles=profiles, out=tmp_path / "series", radial=True)
+    with pytest.raises(gridstep.InputError, match="max_switchings: the controls hold no switch"):
+        gridstep.solve(net, wind(net), max_switchings=2)
     pp.to_json(net, tmp_path / "grid.json")
     ring_controls(net).to_csv(tmp_path / "controls.csv", index=False)
     files = [str(tmp_path / name) for name in ("grid.json", "controls.csv", "case.json")]
     with pytest.raises(SystemExit, match="2"):
         main(["export", files[0], "--controls", files[1], "--out", files[2]])
-    assert "switching is for solve" in " ".join(capsys.readouterr().err.split())
+    assert "states one topology" in " ".join(capsys.readouterr().err.split())
 
 
 @pytest.mark.parametrize(

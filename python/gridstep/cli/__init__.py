@@ -8,6 +8,7 @@ import typer
 
 from gridstep.cli import compare, controls, doctor, export, hosting, opf, paper, report, series, solve
 from gridstep.cli.around import wrapped
+from gridstep.cli.groups import with_groups
 from gridstep.errors import EngineError, InputError
 
 app = typer.Typer(
@@ -29,7 +30,7 @@ app.command("paper")(paper.command)
 app.command("doctor")(doctor.command)
 for entry in app.registered_commands:
     if entry.callback:
-        entry.callback = wrapped(entry.name or "", entry.callback)
+        entry.callback = wrapped(entry.name or "", with_groups(entry.callback))
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 import typer
 
+from gridstep.cli import options as o
+from gridstep.cli.groups import Group
 from gridstep.cli.options import check_output
 from gridstep.errors import InputError
 
@@ -16,21 +18,16 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Delivery:
-    """Made before the work, so that what could not be written after it is refused at once."""
+class Delivery(Group):
+    time_step: o.TimeStep = None
+    as_json: o.Json = False
+    out: o.Out = None
+    playbook: o.Playbook = None
+    report: o.Report = None
+    verbose: o.Verbose = False
 
-    grid: str
-    time_step: int | None
-    controls: Path | None
-    as_json: bool
-    out: Path | None
-    report: Path | None
-    verbose: bool
-    contingencies: str | None = None
-    playbook: Path | None = None
-
-    def __post_init__(self) -> None:
-        inputs = self.grid, self.controls, self.contingencies
+    def prepare(self, *inputs: object) -> None:
+        """Before the work, so that what could not be written after it is refused at once."""
         check_output(self.out, ".csv", ".xlsx", inputs=inputs)
         check_output(self.playbook, ".csv", ".xlsx", inputs=inputs)
         check_output(self.report, ".html", ".htm", inputs=inputs)
@@ -41,14 +38,14 @@ class Delivery:
             logger.addHandler(logging.StreamHandler())
             logger.setLevel(logging.DEBUG)
 
-    def hand_over(self, result: "Result", net: Any) -> NoReturn:
+    def hand_over(self, result: "Result", net: Any, grid: str) -> NoReturn:
         when = "" if self.time_step is None else f", time step {self.time_step}"
         if self.as_json:
             print(json.dumps(result.to_dict(), allow_nan=False))
         else:
             from gridstep.cli.summary import print_summary
 
-            print_summary(result, self.grid + when)
+            print_summary(result, grid + when)
         for path, table in ((self.out, result.setpoints), (self.playbook, result.playbook)):
             if path:
                 from gridstep.io.tables.writer import write_table
@@ -57,5 +54,5 @@ class Delivery:
         if self.report:
             from gridstep.report import write_report
 
-            write_report(result, self.report, net=net, title=Path(self.grid).name + when)
+            write_report(result, self.report, net=net, title=Path(grid).name + when)
         raise typer.Exit(0 if result.status in ("solved", "uncongested") else 1)

@@ -6,11 +6,14 @@ import json
 import logging
 import re
 import sys
+from dataclasses import dataclass
+from itertools import combinations
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from gridstep.cli import groups as g
 from gridstep.cli import options as o
 from gridstep.cli.report import Retrofit
 from gridstep.errors import Fault, InputError
@@ -113,84 +116,64 @@ def _write_report(series: SeriesResult, retrofit: bool) -> None:
         print(f"gridstep: warning: the results are stored, but the report failed: {error}", file=sys.stderr)
 
 
+@dataclass(frozen=True)
+class Steps(g.Group):
+    """Which time steps are solved, and how."""
+
+    profiles: Profiles = None
+    time_steps: TimeSteps = None
+    step_minutes: StepMinutes = None
+    horizon: Horizon = None
+    check: Check = "sample"
+    chunk_steps: ChunkSteps = 96
+    workers: Workers = None
+    scheduler: Scheduler = None
+
+    def arguments(self) -> dict[str, Any]:
+        return super().arguments() | {"time_steps": time_step_rows(self.time_steps)}
+
+
 def command(
-    grid: o.Grid,
+    source: g.Source,
     out: Out,
-    profiles: Profiles = None,
-    time_steps: TimeSteps = None,
-    step_minutes: StepMinutes = None,
-    horizon: Horizon = None,
-    check: Check = "sample",
-    chunk_steps: ChunkSteps = 96,
-    workers: Workers = None,
-    scheduler: Scheduler = None,
-    no_storage: o.NoStorage = False,
-    apparent_power: o.ApparentPower = False,
-    enforce_q_lims: o.EnforceQLims = None,
-    controls: o.ControlsFile = None,
-    wind: o.Wind = False,
-    sgens: o.Sgens = False,
-    steps: o.Steps = None,
-    taps: o.Taps = False,
-    shunts: o.Shunts = False,
-    balanced: o.Balanced = False,
-    loss_price: o.LossPrice = 0.0,
-    sharing: o.Sharing = None,
-    method: o.Method = "auto",
-    engine: o.Engine = "embedded",
-    time_limit: o.TimeLimit = None,
-    rounding: o.Rounding = "down",
-    score: o.Score = "paper",
-    gap: o.Gap = 1e-4,
-    contingencies: o.Contingencies = None,
-    outage_max_loading: o.OutageLoading = None,
-    outage_min_vm: o.OutageMinVm = None,
-    outage_max_vm: o.OutageMaxVm = None,
-    temporary_loading: o.TemporaryLoading = None,
-    temporary_min_vm: o.TemporaryMinVm = None,
-    temporary_max_vm: o.TemporaryMaxVm = None,
-    curative: o.Curative = False,
+    when: Steps,
+    selection: g.Selection,
+    switching: g.Switching,
+    search: g.Curtailment,
+    security: g.Security,
     as_json: o.Json = False,
     setpoints: Setpoints = None,
     commands: Commands = None,
+    playbook: o.Playbook = None,
     no_report: NoReport = False,
     retrofit: Retrofit = False,
 ) -> None:
     """Clear every time step of a grid's profiles, and store the results in a folder."""
     if retrofit and no_report:
         raise InputError("--retrofit adds to the report, so it cannot be combined with --no-report")
-    if retrofit and horizon is not None:
+    if retrofit and when.horizon is not None:
         raise InputError("--retrofit solves single steps again, so it cannot be combined with --horizon")
-    if setpoints and commands and setpoints.resolve() == commands.resolve():
-        raise InputError("--setpoints and --commands name the same file")
-    for path in (setpoints, commands):
-        if path and path.parent.resolve() == out.resolve() and not out.exists():
+    files = {"--setpoints": setpoints, "--commands": commands, "--playbook": playbook}
+    written = {flag: path for flag, path in files.items() if path}
+    for (one, path), (other, same) in combinations(written.items(), 2):
+        if path.resolve() == same.resolve():
+            raise InputError(f"{one} and {other} name the same file")
+    inputs = source.grid, selection.controls, when.profiles, security.contingencies
+    for path in written.values():
+        if path.parent.resolve() == out.resolve() and not out.exists():
             o.check_output(Path(path.name), ".csv", ".xlsx")  # its folder is about to be made
         else:
-            o.check_output(path, ".csv", ".xlsx", inputs=(grid, controls, profiles, contingencies))
-    temporary = temporary_loading, temporary_min_vm, temporary_max_vm
-    arguments: dict[str, Any] = {
-        **o.security_arguments(contingencies, outage_max_loading, outage_min_vm, outage_max_vm, *temporary),
-        **{"profiles": profiles, "time_steps": time_step_rows(time_steps), "step_minutes": step_minutes},
-        **{"method": method, "engine": engine, "check": check, "apparent_power": apparent_power},
-        "enforce_q_lims": enforce_q_lims,
-        **{"time_limit": time_limit, "rounding": rounding, "score": score, "gap": gap},
-        **{"chunk_steps": chunk_steps, "workers": workers, "scheduler": scheduler},
-        **{"horizon": horizon, "balanced": balanced, "loss_price": loss_price, "sharing": sharing},
-    }
+            o.check_output(path, ".csv", ".xlsx", inputs=inputs)
+    arguments = g.arguments_of(source, when, switching, search, security)
     # Dask logs tracebacks for what gridstep survives, or reports in its own words.
     logging.getLogger("distributed.client").disabled = True
     logging.getLogger("distributed.batched").disabled = True
     try:
-        from gridstep.io.load import load_grid
         from gridstep.io.tables.writer import write_table
         from gridstep.jobs.series.run import solve_series
 
-        net = load_grid(grid, storage=not no_storage)
-        table = o.chosen_controls(
-            net, controls, wind=wind, sgens=sgens, steps=steps, taps=taps, shunts=shunts, curative=curative
-        )
-        series = solve_series(net, table, out, title=Path(grid).name, **arguments)
+        net = source.load()
+        series = solve_series(net, selection.table(net), out, title=Path(source.grid).name, **arguments)
         print(
             json.dumps(series.to_dict(), allow_nan=False) if as_json else "\n".join(_summary(series)),
             flush=True,
@@ -199,6 +182,8 @@ def command(
             write_table(series.schedule(), setpoints)
         if commands:
             series.write_commands(commands)
+        if playbook:
+            write_table(series.playbook, playbook)
         if not no_report:
             _write_report(series, retrofit)
     except KeyboardInterrupt:

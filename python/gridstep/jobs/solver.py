@@ -159,6 +159,7 @@ class Solver:
                     notes.append(
                         f"The net differs from the solver's in {change}, so the model was built anew."
                     )
+            state = {**self._grid.switches.columns, **state}
             if wanted != self._grid.modelling.contingencies:
                 self._grid.secure_against(wanted)
             self._grid.check_options(chosen)
