@@ -75,7 +75,7 @@ def test_an_outage_that_the_engine_misjudges_is_caught():
     net = ladder()
     net.line.loc[9, "max_i_ka"] = 0.07  # too little for the last farms without line 3
     solver = gridstep.Solver(net, wind(net)[:2], contingencies="lines")
-    outages = solver._optimiser.contingencies.outages
+    outages = solver._grid.given.contingencies.outages
     outages[3] = outages[3]._replace(branches=outages[3].branches[:0])
     result = solver.solve()
     assert result.status == "failed"

@@ -15,7 +15,7 @@ import pytest
 import gridstep
 from grids import add_line, table, within_limits
 from gridstep.grid.controls.template import select_controls
-from gridstep.jobs.series import plan as planning
+from gridstep.jobs.series import planner as planning
 from gridstep.jobs.series.store import Store
 from gridstep.jobs.series.windows import window_at
 from plan_cases import (

@@ -1,14 +1,13 @@
 """The one statement of a problem, which every job builds and every method, bound and export reads."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from gridstep.core.arrays import Floats, Ints
-from gridstep.core.chains import Chain
+from gridstep.core.arrays import Floats
 from gridstep.core.network import Network, Wiring
 from gridstep.core.objective import Costs, Objective
 from gridstep.core.sharing import Sharing
@@ -42,10 +41,6 @@ class Formulation:
     couplings: Couplings | None = None
     sharing: Sharing | None = None
     """A rule that ties some units to one path, whatever that costs."""
-    chains: tuple[Chain, ...] = ()
-    exclusive: Ints = field(default_factory=lambda: np.zeros((0, 2), np.int64))
-    """Pairs of variables that start at 0, of which only one may be above it. These and the chains couple
-    time steps, and only the method in `methods/plan` reads them."""
 
     @property
     def network(self) -> Network:

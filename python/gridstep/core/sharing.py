@@ -1,6 +1,6 @@
 """Sharing rules: the order in which units give way, as a path from no curtailment to all of it."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from gridstep.core.variables import Variables
 
 _SAME_MW = 1e-9
 _STOPS_BETWEEN_STEPS = 20
+_JUST_PAST = 1e-7
 
 
 class Sharing(NamedTuple):
@@ -21,6 +22,10 @@ class Sharing(NamedTuple):
     rated_mw: Floats
     steps: Floats
     """The shares of rated power at which some unit has a step."""
+
+    def without(self, variables: list[int]) -> Self:
+        kept = ~np.isin(self.units, variables)
+        return self._replace(units=self.units[kept], rated_mw=self.rated_mw[kept])
 
     def _caps_mw(self, variables: Variables, depths: Floats) -> Floats:
         if self.rule == "pro-rata":
@@ -52,6 +57,14 @@ class Sharing(NamedTuple):
         turns = (present[:, None] - powers) / np.where(present > floor, present - floor, np.nan)[:, None]
         depths = (np.arange(count)[::-1, None] + turns) / count
         return np.union1d([0.0, 1.0], depths[turns > 0])
+
+    def corners(self, variables: Variables) -> Floats:
+        """[corner, unit]: the whole path, which between two corners is straight or makes one jump."""
+        depths = self.stops(variables)
+        if self.rule == "pro-rata":
+            ends = np.array([variables.present, variables.candidates.lower])[:, self.units]
+            depths = np.append(depths, 1 - ends / np.maximum(self.rated_mw, _SAME_MW))
+        return self.settings(variables, np.union1d(depths, depths + _JUST_PAST).clip(0, 1))
 
     def is_continuous(self, variables: Variables) -> bool:
         return bool(variables.candidates.continuous[self.units].any())

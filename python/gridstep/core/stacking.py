@@ -45,8 +45,6 @@ class Scenario:
     """An item for each reading of `network`."""
     dropped_laws: tuple[int, ...] = ()
     """The rows of `Wiring.laws` whose units are out."""
-    wiring: Wiring | None = None
-    """In place of the formulation's, for a time step whose network is another. It is never stacked."""
 
 
 def outage_of(network: Network, branches: Ints) -> Outage:

@@ -199,7 +199,7 @@ class Variables:
         settings[np.arange(len(moved)), moved] = back[moved]
         return moved, settings
 
-    def retreats(self) -> list[Floats]:
+    def fallback_starts(self) -> list[Floats]:
         """Settings to try where a power flow diverges: least feed-in, least demand, and least of both."""
         floor = np.clip(0.0, self.candidates.lower, self.candidates.upper)
         groups = [self.feeds_in, self.consumes]

@@ -6,13 +6,15 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
+from gridstep.core.arrays import Bools, Floats
 from gridstep.grid.internals import Net
 from gridstep.grid.state import State
 from gridstep.jobs.instant.optimiser import Optimiser
-from gridstep.jobs.instant.run import Run
+from gridstep.jobs.instant.run import Hints, Run
 from gridstep.jobs.instant.verdict import verdict
 from gridstep.jobs.switching.answer import with_switching
 from gridstep.jobs.switching.choice import Choice, Finding, Optimised
+from gridstep.jobs.switching.sequence import safe_order
 from gridstep.jobs.switching.trials import trial_of
 from gridstep.jobs.topologies import Topologies
 from gridstep.optimise.options import Options
@@ -34,6 +36,10 @@ class Decision(NamedTuple):
     """If any of them is operated: what happens without that."""
 
     @property
+    def has_searched(self) -> bool:
+        return self.finding is not None and not self.finding.exhaustive
+
+    @property
     def acts(self) -> bool:
         """Whether the grid is congested, or anything moves."""
         run = self.run
@@ -41,23 +47,48 @@ class Decision(NamedTuple):
         return moves or not self.optimiser.clear(run.before)
 
 
-def decide(grid: Topologies, state: State, options: Options) -> Decision:
-    """With switching controls, the topology as it stands has half of the time limit."""
+def decide(
+    grid: Topologies, state: State, options: Options, *, least_moves: bool = True, goes_on: bool = False
+) -> Decision:
+    """With switching controls, the topology as it stands has half of the time limit.
+
+    It `goes_on` if the time step before has searched over topologies, and left the state's.
+    """
     optimiser = grid.optimiser(state)
     optimiser.model.injections.check(state)
     may_stay, deadline = grid.may_stay(state, options), optimiser.start_clock(state, options.time_limit)
     if not grid.switches:
-        return Decision(optimiser, optimiser.run(state, options, deadline))
+        return Decision(optimiser, optimiser.run(state, options, deadline, least_moves=least_moves))
     started, present = time.monotonic(), grid.switches.topology(state)
-    run = optimiser.run(state, options, (started + deadline) / 2)
+    run = optimiser.run(state, options, (started + deadline) / 2, least_moves=least_moves)
     if may_stay and not (run.outcome or run.error):
         return Decision(optimiser, run, Finding(present, [], 1, exhaustive=True, timed_out=False))
     space = grid.space(state, options)
     given = Optimised(trial_of(space, present, optimiser, run), optimiser, run) if may_stay else None
     with doing("Searching over topologies"):
-        best, finding = Choice(grid, space, state, options, deadline).make(given, time.monotonic() - started)
+        best, finding = Choice(grid, space, state, options, deadline).make(
+            given, time.monotonic() - started, goes_on
+        )
     best.run.problem.timed_out |= finding.timed_out
     return Decision(best.optimiser, best.run, finding, Decision(optimiser, run) if finding.order else None)
+
+
+def carry_out(
+    grid: Topologies, state: State, topology: Bools, setting: Floats, options: Options, hints: Hints
+) -> Decision:
+    """What happens under a topology and set points that a plan has chosen."""
+    optimiser, finding, unswitched = grid.optimiser(state, topology), None, None
+    if grid.switches:
+        order = (
+            safe_order(grid.graph(state), topology)
+            if (topology != grid.switches.topology(state)).any()
+            else []
+        )
+        finding = Finding(topology, order, 0, exhaustive=False, timed_out=False)
+        if order:
+            before = grid.optimiser(state)
+            unswitched = Decision(before, before.given(state, before.model.present(state), options, Hints()))
+    return Decision(optimiser, optimiser.given(state, setting, options, hints), finding, unswitched)
 
 
 def result_of(

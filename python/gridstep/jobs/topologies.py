@@ -24,7 +24,7 @@ from gridstep.optimise.options import Options
 
 Cells = tuple[tuple[str, str, int, float], ...]
 """Where a state differs from the net so that it needs another model: element, column, row and value."""
-_KEPT_MODELS = 32
+_KEPT_MODELS = 64
 """Enough for the shortlist of a plan, with a planned outage or two."""
 _KEPT_CLOSED_GRIDS = 4
 _LABELS_SHOWN = 12

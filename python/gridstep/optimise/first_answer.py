@@ -31,7 +31,7 @@ def first_answer(problem: Problem, start: Dispatch) -> Dispatch:
     best = Dispatch.unchecked(start.setting) if variables.candidates.stepwise.any() else relaxed
     if variables.candidates.stepwise.any() and (relaxed.feasible or not converged):
         best = repaired(aside, relaxed, best)
-    if best.feasible or not (retreats := variables.retreats()):
+    if best.feasible or not (retreats := variables.fallback_starts()):
         return best
     lower, upper = variables.candidates.lower, variables.candidates.upper
     on_levels = [variables.candidates.around(np.clip(x, lower, upper), np.inf)[0] for x in retreats]

@@ -29,7 +29,7 @@ _HOPELESS_RELIEF = 1e-5
 
 def _starts(problem: Problem, start: Floats) -> Iterator[Floats]:
     yield start
-    for retreat in problem.variables.retreats():
+    for retreat in problem.variables.fallback_starts():
         # The far end first would do, but half-way is nearer the answer if it converges.
         yield from ((start + retreat) / 2, retreat)
 

@@ -115,7 +115,9 @@ def relax_thoroughly(problem: Problem, start: Dispatch) -> Dispatch:
         # Ipopt's path from the interior now and then ends at a worse optimum than the LPs' path does.
         other = escape(problem, candidates, relax(problem, candidates, start, ipopt=False), ipopt=False)
         best = other if problem.merit(other) < problem.merit(best) - 1e-6 * abs(problem.merit(best)) else best
-    for retreat in problem.variables.retreats():  # a verdict of infeasible must hold from other starts too
+    for (
+        retreat
+    ) in problem.variables.fallback_starts():  # a verdict of infeasible must hold from other starts too
         if 0 < best.violation < np.inf and not problem.out_of_time():
             other = relax(problem, candidates, Dispatch.unchecked(retreat), ipopt=False)
             best = problem.best(best, escape(problem, candidates, other))

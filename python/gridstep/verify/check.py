@@ -128,7 +128,8 @@ class Confirmation:
 
     def _predicted(self, outage: int) -> Floats:
         optimiser, run = self._optimiser, self._run
-        return optimiser.contingencies.quantities(optimiser.engine, run.after.setting, [outage], run.state)[0]
+        found = optimiser.contingencies.quantities(optimiser.engine, run.after.setting, [outage], run.state)
+        return np.asarray(found[0])
 
     def _after(self, outage: int) -> Iterator[_Flow]:
         """Right after it, and again after its curative moves if it has any."""

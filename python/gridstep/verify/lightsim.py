@@ -103,7 +103,7 @@ class Lightsim:
                 self._matrix, v, power, slack, weights, pv, pq, _NEWTON_STEPS, _TOLERANCE_PU
             ):
                 return None
-            v = self._solver.get_V().copy()
+            v = np.array(self._solver.get_V())
             if not self._internals.enforces_q_lims:
                 return v
             q = self._from_sources(v, power).imag[pv]

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from gridstep.grid.controls.catalog import Catalog, Complaint
-from gridstep.grid.controls.rows import POSITIONERS, UNITS, ControlRow
+from gridstep.grid.controls.rows import POSITIONERS, SWITCHES, UNITS, ControlRow
 
 PLAN_COLUMNS = {
     "price_per_command": UNITS,
-    "max_moves_per_day": (*UNITS, *POSITIONERS),
+    "max_moves_per_day": (*UNITS, *POSITIONERS, *SWITCHES),
     "ramp_mw_per_h": UNITS,
     "efficiency": ("storage",),
     "final_soc_percent": ("storage",),
@@ -43,8 +43,6 @@ def storage_of(catalog: Catalog, index: int) -> Storage:
 def plan_complaints(row: ControlRow, catalog: Catalog) -> Iterator[Complaint]:
     """Why a row cannot be planned."""
     stepwise = row.steps_percent is not None
-    if row.curative:
-        yield "curative", "a plan holds preventive set points only; solve the series without a horizon"
     if row.element in UNITS and not stepwise:
         for column in ("price_per_command", "max_moves_per_day"):
             if getattr(row, column) is not None:

@@ -25,7 +25,11 @@ class PlanDraft:
     `start` begins as a guess for each step alone, and each device makes its own part keep its couplings.
     """
 
-    def __init__(self, steps: Sequence[Variables], guesses: Floats, hours: float) -> None:
+    def __init__(
+        self, steps: Sequence[Variables], guesses: Floats, hours: Floats, hours_since: Floats
+    ) -> None:
+        """`hours` is each step's length, and `hours_since` the time since the step before began."""
+        self.hours_since = hours_since
         self._joined, self.hours, self.start = Variables.joined(steps), hours, guesses.copy()
         box, shape = self._joined.candidates, guesses.shape
         self.numbers = np.arange(guesses.size).reshape(shape)
@@ -35,6 +39,11 @@ class PlanDraft:
         self.exclusive = np.zeros((0, 2), np.int64)
         self._more = np.zeros((3, 0))
         self._entries, self._bounds = [np.zeros((3, 0))], np.zeros((2, 0))
+
+    def variables_of(self, step: int) -> Variables:
+        """As the step alone has them, with prices for its length."""
+        own = self._joined.taking(self.numbers[step])
+        return replace(own, price=own.price * self.hours[step])
 
     def add_variables(self, lower: ArrayLike, upper: ArrayLike, start: Floats) -> Ints:
         """Ones that drive no control and cost nothing."""
@@ -55,7 +64,8 @@ class PlanDraft:
         """With prices for the length of a step, and the start. The moves of positions are left to chains."""
         joined, (lower, upper, start) = self._joined, self._more
         levels = self.levels.reshape(self.numbers.size, self.levels.shape[2])
-        hours, nothing, no = self.hours * ~joined.positions, np.zeros(len(start)), np.zeros(len(start), bool)
+        hours = np.repeat(self.hours, len(self.numbers.T)) * ~joined.positions
+        nothing, no = np.zeros(len(start)), np.zeros(len(start), bool)
         own = replace(
             joined,
             candidates=Candidates(self.lower.ravel(), self.upper.ravel(), levels),
@@ -72,22 +82,20 @@ class PlanDraft:
 
 
 class Budget(NamedTuple):
-    days: Ints
-    """Of each step, counted from the first."""
-    used: float
-    """On the first day, before the first step."""
-    per_day: float
-
-    def left(self) -> Floats:
-        return np.append(self.per_day - self.used, np.full(self.days[-1], self.per_day))
+    periods: Ints
+    """The day of each step, counted from the first."""
+    left: Floats
+    """[day, device]: the moves that may be made."""
 
 
 class Stepwise(NamedTuple):
-    """A chain, and what its states are to the user: caps in percent, or positions."""
+    """A chain, and what its states are to the user."""
 
     chain: Chain
+    slots: Ints
+    """Of its devices, in `Devices`."""
     levels: Floats
-    guess: Ints
+    """[state, device]: caps in percent, positions, or 1 for closed."""
 
 
 def define_caps(draft: PlanDraft, control: int, row: ControlRow, before: float, budget: Budget) -> Stepwise:
@@ -97,12 +105,12 @@ def define_caps(draft: PlanDraft, control: int, row: ControlRow, before: float, 
     felt = np.abs(values - present) > _SAME_MW
     kept = felt.any(axis=0) | (percents == before)
     values = np.hstack([np.where(felt, values, present)[:, kept], present])
-    levels = np.append(percents[kept], UNCAPPED)
-    distance, home = np.abs(values - draft.start[:, control, None]), len(levels) - 1
-    guess = np.where(distance[:, home] <= _SAME_MW, home, distance.argmin(axis=1))
-    first, price = int(np.flatnonzero(levels == before)[0]), row.price_per_command or 0.0
-    chain = Chain(draft.numbers[:, control], values, first, home, False, price, budget.days, budget.left())
-    return Stepwise(chain, levels, guess)
+    levels, prices = np.append(percents[kept], UNCAPPED), np.array([row.price_per_command or 0.0])
+    first, default = int(np.flatnonzero(levels == before)[0]), len(levels) - 1
+    chain = Chain(
+        draft.numbers[:, control], values, _in_order(levels), first, default, False, prices, *budget
+    )
+    return Stepwise(chain, np.array([control]), levels[:, None])
 
 
 def define_positions(draft: PlanDraft, control: int, price: float, budget: Budget) -> Stepwise:
@@ -111,18 +119,28 @@ def define_positions(draft: PlanDraft, control: int, price: float, budget: Budge
     lowest, highest = draft.lower[:, control].min(), draft.upper[:, control].max()
     draft.lower[:, control], draft.upper[:, control] = lowest, highest
     levels, first = np.arange(lowest, highest + 1), int(draft.present[0, control] - lowest)
-    values = np.tile(levels, (len(budget.days), 1))
-    chain = Chain(draft.numbers[:, control], values, first, first, True, price, budget.days, budget.left())
-    return Stepwise(chain, levels, np.clip(draft.start[:, control] - lowest, 0, len(levels) - 1).astype(int))
+    values, prices = np.tile(levels, (len(budget.periods), 1)), np.array([price])
+    chain = Chain(draft.numbers[:, control], values, _in_order(levels), first, first, True, prices, *budget)
+    return Stepwise(chain, np.array([control]), levels[:, None])
+
+
+def _in_order(levels: Floats) -> Ints:
+    return np.arange(len(levels))[:, None]
+
+
+def numbering(draft: PlanDraft, count: int) -> tuple[Ints, Floats]:
+    """The `variables` and `values` of a chain whose variable only numbers its states."""
+    steps = len(draft.numbers)
+    return draft.add_variables(0, count - 1, np.zeros(steps)), np.tile(np.arange(float(count)), (steps, 1))
 
 
 def define_ramp(draft: PlanDraft, control: int, mw_per_h: float, before_mw: float) -> None:
     """A set point falls faster only if it is all that is available, and a floor that jumps takes it along."""
     lower, upper, start = draft.lower[:, control], draft.upper[:, control], draft.start[:, control]
-    power, ramp = draft.numbers[:, control], mw_per_h * draft.hours
-    rise, fall = (np.maximum(ramp, sign * np.diff(lower)) for sign in (1, -1))
+    power, ramp = draft.numbers[:, control], mw_per_h * draft.hours_since
+    rise, fall = (np.maximum(ramp[1:], sign * np.diff(lower)) for sign in (1, -1))
     if not np.isnan(before_mw):
-        lower[0], upper[0] = np.clip([before_mw - ramp, before_mw + ramp], lower[0], upper[0])
+        lower[0], upper[0] = np.clip([before_mw - ramp[0], before_mw + ramp[0]], lower[0], upper[0])
     start[0] = np.clip(start[0], lower[0], upper[0])
     for step in range(1, len(start)):
         reach = start[step - 1] + np.array([-fall[step - 1], rise[step - 1]])
@@ -193,13 +211,17 @@ def define_storage_ramp(
     draft: PlanDraft, control: int, storage: StorageSteps, mw_per_h: float, before_mw: float, goes_on: bool
 ) -> None:
     """If more steps follow, it ends slowly enough to stop, since it may then be full or empty."""
-    ramp, direction, live = mw_per_h * draft.hours, storage.direction, storage.live
+    ramp, direction, live = mw_per_h * draft.hours_since, storage.direction, storage.live
     power, both = draft.numbers[:, control], live[1:] & live[:-1]
     draft.couple(
-        [(direction[1:][both], power[1:][both]), (-direction[:-1][both], power[:-1][both])], -ramp, ramp
+        [(direction[1:][both], power[1:][both]), (-direction[:-1][both], power[:-1][both])],
+        -ramp[1:][both],
+        ramp[1:][both],
     )
     lower, upper = draft.lower[:, control], draft.upper[:, control]
     for step, centre in ((0, before_mw * direction[0]), (-1, 0.0 if goes_on else np.nan)):
         if not np.isnan(centre):
-            lower[step], upper[step] = np.clip([centre - ramp, centre + ramp], lower[step], upper[step])
+            lower[step], upper[step] = np.clip(
+                [centre - ramp[step], centre + ramp[step]], lower[step], upper[step]
+            )
             draft.start[step, control] = np.clip(draft.start[step, control], lower[step], upper[step])

@@ -151,7 +151,7 @@ class _Study:
 
     def all_records(self, share: float) -> list[dict[str, Any]]:
         """With solves against the clock, each site is finished before the next begins."""
-        sites, found = self._sites, {}
+        sites, found = self._sites, dict[int, dict[str, Any]]()
         asked = np.flatnonzero(sites.supplied)
         with suppress(OutOfTime):
             for some in asked[:, None] if sites.needs_solver and sites.deadline < np.inf else [asked]:

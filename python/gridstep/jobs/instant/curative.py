@@ -61,7 +61,7 @@ class SecondStage:
         self._independent = intact.couplings is None and not (movable & ~self._curative).any()
         """Then the preventive set points have no bearing on whether an outage can be cured."""
         self._cures: dict[tuple[int, bytes], Cure] = {}
-        self._known: dict[int, Floats] = {}
+        self.known: dict[int, Floats] = {}
         """For some outages, a setting that has cleared them."""
         self.timed_out = False
 
@@ -70,11 +70,24 @@ class SecondStage:
         movable[self._contingencies.trips[outage].lost_controls] = False
         return movable
 
-    def _problem(self, outage: int, setting: Floats) -> Problem:
+    def follows(self, outage: int, setting: Floats) -> Bools:
+        """The preventive set points that have a bearing on whether an outage can be cured."""
+        candidates = self._intact.variables.candidates
+        follows: Bools = ~self.movable(outage) | (setting < candidates.lower) | (setting > candidates.upper)
+        return follows
+
+    def _is_independent(self, setting: Floats) -> bool:
+        return self._independent and self._intact.variables.candidates.admit(setting)
+
+    def problem(self, outage: int, setting: Floats) -> Problem:
         """Moves count from the preventive set points, within each control's whole range."""
         intact, movable = self._intact, self.movable(outage)
         old, point = intact.variables, intact.scenarios[0].point
         lower, upper = np.where(movable, [old.candidates.lower, old.candidates.upper], setting)
+        lower, upper = (
+            np.minimum(lower, setting),
+            np.maximum(upper, setting),
+        )  # a plan's storage may be beyond
         candidates = Candidates(lower, upper, np.where(movable[:, None], old.candidates.levels, np.nan))
         feeds_in, consumes, reactive, positions = movable & [
             old.feeds_in,
@@ -99,22 +112,23 @@ class SecondStage:
     def _guess(self, problem: Problem, outage: int) -> Dispatch:
         """The best of what has cleared this outage before, and of the greatest curtailment."""
         variables = problem.variables
-        guesses = [self._known.get(outage, variables.present), *variables.retreats()]
+        guesses = [self.known.get(outage, variables.present), *variables.fallback_starts()]
         return problem.best_of(np.clip(guesses, variables.candidates.lower, variables.candidates.upper))
 
     def cure(self, outage: int, setting: Floats) -> Cure:
-        if (key := (outage, setting.tobytes())) not in self._cures:
-            problem = self._problem(outage, setting)
+        matters = setting if self.least_moves else setting[self.follows(outage, setting)]
+        if (key := (outage, matters.tobytes())) not in self._cures:
+            problem = self.problem(outage, setting)
             best = relaxed = few_small_moves(problem) if self.least_moves else self._guess(problem, outage)
             if not best.feasible:
                 outcome = run_method(problem, self._options, Dispatch.unchecked(setting))
                 best, relaxed = outcome.best, outcome.relaxed
                 best = best if best.feasible else problem.best(best, self._guess(problem, outage))
             if best.feasible:
-                self._known[outage] = best.setting
+                self.known[outage] = best.setting
             variables, moved = problem.variables, np.abs(best.setting - setting)
             size = [variables.cost(best.setting), moved @ variables.active, moved @ variables.positions]
-            beyond_reach = self._independent and not (best.feasible or relaxed.feasible)
+            beyond_reach = self._is_independent(setting) and not (best.feasible or relaxed.feasible)
             quantities = self._contingencies.whole(problem, best.setting)
             self._cures[key] = Cure(best.setting, quantities, best.feasible, beyond_reach, np.array(size))
             self.timed_out |= problem.timed_out
@@ -128,9 +142,9 @@ class SecondStage:
 
     def curable(self, outage: int, setting: Floats, *, relaxed: bool = False) -> bool:
         """With `relaxed`, by moves without steps."""
-        if self._independent and outage in self._known:
+        if self._is_independent(setting) and outage in self.known:
             return True
-        problem = self._problem(outage, setting)
+        problem = self.problem(outage, setting)
         if (guess := self._guess(problem, outage)).feasible:
             return True
         if relaxed:
@@ -138,11 +152,17 @@ class SecondStage:
         return self.cure(outage, setting).cleared
 
     def incurable(
-        self, setting: Floats, screening: Screening, known: Collection[int], *, relaxed: bool = False
+        self,
+        setting: Floats,
+        screening: Screening,
+        known: Collection[int],
+        *,
+        relaxed: bool = False,
+        all_: bool = False,
     ) -> list[int]:
-        """A few new outages that call for other preventive set points."""
+        """A few new outages that call for other preventive set points; with `all_`, any without a cure."""
         found: list[int] = []
-        for outage in () if self._independent else self.in_need(screening):
+        for outage in () if self._is_independent(setting) and not all_ else self.in_need(screening):
             if len(found) == ADDED_PER_ROUND:
                 break
             if outage not in known and not self.curable(outage, setting, relaxed=relaxed):
@@ -192,7 +212,7 @@ class SecondStage:
 
     def learn(self, outages: Sequence[int], setting: Floats) -> None:
         """Remember the curative moves of a `joint` setting that clears the grid."""
-        self._known |= {
+        self.known |= {
             outage: setting[mine] for outage, mine in zip(outages, self._drives(outages), strict=True)
         }
         self._cures = {key: cure for key, cure in self._cures.items() if cure.cleared}

@@ -16,10 +16,11 @@ from gridstep.errors import EngineError
 from gridstep.grid.convert import LOSSES_READING
 from gridstep.grid.costs.shared_slack import refusal
 from gridstep.grid.state import State
+from gridstep.jobs.instant.cases import Cases
 from gridstep.jobs.instant.contingencies import Contingencies, ContingencyList
 from gridstep.jobs.instant.curative import SecondStage
 from gridstep.jobs.instant.gridmodel import GridModel
-from gridstep.jobs.instant.run import Flows, Run
+from gridstep.jobs.instant.run import Flows, Hints, Run
 from gridstep.jobs.instant.securing import Method, Securing
 from gridstep.optimise.linear.milp import load_kernels
 from gridstep.optimise.options import Options
@@ -105,13 +106,39 @@ class Optimiser:
             congested[step] = not self.contingencies.screen(self.engine, settings[step], state).secure.all()
         return congested, self.losses_mw(quantities), self.model.named.broken_in(states, quantities)
 
-    def given(self, state: State, setting: Floats, options: Options, outages: tuple[int, ...] = ()) -> Run:
-        """The power flows of a setting that was found elsewhere. `outages` are those that may bind it."""
+    def cases(
+        self,
+        intact: Formulation,
+        state: State,
+        options: Options,
+        deadline: float = np.inf,
+        *,
+        least_moves: bool = True,
+    ) -> Cases:
+        """With no outage yet. Without `least_moves`, any curative actions that clear an outage will do."""
+        by_lps, second = partial(self.pose, deadline=deadline), None
+        if self.contingencies.curative:
+            curative = np.array([self.model.rows[row].curative for row in self.model.owners.tolist()])
+            second = SecondStage(self.contingencies, intact, state, curative, by_lps, options, least_moves)
+        # The Julia engine solves the paper's methods as the paper does: each relaxation with Ipopt.
+        ipopt = options.relaxation == "ipopt" or (
+            self.engine_name == "julia" and options.method in PAPER_METHODS
+        )
+        return Cases(self, intact, state, second, partial(by_lps, ipopt=ipopt))
+
+    def given(self, state: State, setting: Floats, options: Options, hints: Hints) -> Run:
+        """The power flows and the curative actions of a setting that was found elsewhere."""
         intact = self.model.formulation(state, balanced=options.balanced, loss_price=options.loss_price)
         self.pose(intact)
-        before, after = self.flows(intact.variables.present, state), self.flows(setting, state)
-        problem = self.pose(self.secured(intact, outages, state))
-        return Run(state, problem, outages, before, after, is_given=True)
+        cases, before = self.cases(intact, state, options), self.flows(intact.variables.present, state)
+        cases.screenings[before.setting.tobytes()] = before.screening
+        if cases.second:
+            cases.second.known |= hints.cures
+        after = cases.flows(setting)
+        problem = self.pose(cases.preventive(hints.outages))
+        return Run(
+            state, problem, hints.outages, before, after, None, None, cases.second, hints.cured, is_given=True
+        )
 
     def run(
         self,
@@ -122,27 +149,17 @@ class Optimiser:
         *,
         least_moves: bool = True,
     ) -> Run:
-        """Without `least_moves`, any curative moves that clear an outage will do."""
         self.contingencies.check_needed()
         intact = self.model.formulation(
             state, balanced=options.balanced, loss_price=options.loss_price, sharing=options.sharing
         )
-        # The Julia engine solves the paper's methods as the paper does: each relaxation with Ipopt.
-        ipopt = options.relaxation == "ipopt" or (
-            self.engine_name == "julia" and options.method in PAPER_METHODS
-        )
-        pose = partial(self.pose, deadline=deadline, ipopt=ipopt)
-        problem = pose(intact)
+        cases = self.cases(intact, state, options, deadline, least_moves=least_moves)
+        problem = cases.pose(intact)
         before = self.flows(intact.variables.present, state)
         if self.clear(before) and intact.reading_costs is None:
             return Run(state, problem, (), before, before)
-        second = None
-        if self.contingencies.curative:
-            curative = np.array([self.model.rows[row].curative for row in self.model.owners.tolist()])
-            by_lps = partial(self.pose, deadline=deadline)
-            second = SecondStage(self.contingencies, intact, state, curative, by_lps, options, least_moves)
         try:
-            securing, first = Securing(self, intact, state, second, pose), None
+            securing, first = Securing(cases), None
             is_own = method is run_method and options.method not in PAPER_METHODS and options.sharing is None
             if is_own and deadline < np.inf and len(self.contingencies):  # first secure, and then cheap
                 first = securing.run(before, options, answer_at_once)
@@ -152,11 +169,11 @@ class Optimiser:
                 return run if first.imbalance_mw else first
             return run
         except EngineError as error:
-            return Run(state, pose(intact), (), before, before, error=str(error))
+            return Run(state, cases.pose(intact), (), before, before, error=str(error))
         except (RuntimeError, ArithmeticError, np.linalg.LinAlgError) as error:  # casadi raises the first
             last_line = str(error).strip().rpartition("\n")[2]
             reason = f"a solver broke down ({type(error).__name__}: {last_line})"
-            return Run(state, pose(intact), (), before, before, error=reason)
+            return Run(state, cases.pose(intact), (), before, before, error=reason)
 
     def secured(
         self, intact: Formulation, outages: tuple[int, ...], state: State | None = None

@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from types import MappingProxyType
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +25,16 @@ class Flows:
     screening: Screening
     cures: Mapping[int, Cure] = field(default_factory=dict)
     """The curative moves that the screening counts on, by outage."""
+
+
+class Hints(NamedTuple):
+    """What the search for a setting has learnt of its outages."""
+
+    outages: tuple[int, ...] = ()
+    cured: tuple[int, ...] = ()
+    """These two are the ones that may bind, before and after their curative actions."""
+    cures: Mapping[int, Floats] = MappingProxyType({})
+    """For some outages, a setting that has cleared them."""
 
 
 @dataclass(frozen=True)

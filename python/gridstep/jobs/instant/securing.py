@@ -1,157 +1,103 @@
-"""Constraint generation: outages join the problem only as screening shows them to bind."""
+"""One instant, optimised so that it is secure against its outages."""
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING
-
-import numpy as np
 
 from gridstep.choices import PAPER_METHODS
-from gridstep.core.arrays import Floats
-from gridstep.core.formulation import Formulation
-from gridstep.grid.state import State
+from gridstep.jobs.instant.cases import Cases, secure
 from gridstep.jobs.instant.curative import SecondStage
 from gridstep.jobs.instant.run import Flows, Run
-from gridstep.jobs.instant.screening import Screening
 from gridstep.jobs.instant.ties import least_curative
 from gridstep.optimise.options import Options
 from gridstep.optimise.problem import Dispatch, Problem
 from gridstep.optimise.relaxation import relax
 from gridstep.optimise.run import Outcome
 
-if TYPE_CHECKING:
-    from gridstep.jobs.instant.optimiser import Optimiser
-
 Method = Callable[[Problem, Options, Dispatch], Outcome]
 
 
-def _converges(problem: Problem, start: Dispatch) -> bool:
-    candidates = problem.variables.candidates
-    settings = np.clip([start.setting, *problem.variables.retreats()], candidates.lower, candidates.upper)
-    if problem.best_of(settings).violation < np.inf:
-        return True
-    return problem.has_generator_costs and relax(problem, replace(candidates), start).violation < np.inf
-
-
 class Securing:
-    """One run, and the outages that are in its problem so far."""
-
-    def __init__(
-        self,
-        optimiser: "Optimiser",
-        intact: Formulation,
-        state: State,
-        second: SecondStage | None,
-        pose: Callable[[Formulation], Problem],
-    ) -> None:
-        self._optimiser, self._intact, self._state = optimiser, intact, state
-        self._second, self._pose = second, pose
-        self._count, self._by_ipopt = len(intact.variables.present), optimiser.model.dispatched is not None
-        self._outages: tuple[int, ...] = ()
-        """With the stage that the preventive variables drive."""
-        self._cured: tuple[int, ...] = ()
-        """With the stage after the curative moves."""
-        self._hopeless: list[int] = []
-        """Left out, since their power flow converges nowhere."""
-        self._screenings: dict[bytes, Screening] = {}
-
-    def _screen(self, setting: Floats) -> Screening:
-        """Before any curative moves."""
-        optimiser, key = self._optimiser, setting.tobytes()
-        if key not in self._screenings:
-            self._screenings[key] = optimiser.contingencies.screen(optimiser.engine, setting, self._state)
-        return self._screenings[key]
-
-    def _preventive(self, outages: tuple[int, ...]) -> Formulation:
-        return self._optimiser.secured(self._intact, outages, self._state)
+    def __init__(self, cases: Cases) -> None:
+        self._cases, self._second = cases, cases.second
+        self._count = len(cases.intact.variables.present)
+        self._by_ipopt = cases.optimiser.model.dispatched is not None
 
     def _joint(self, start: Dispatch) -> tuple[Problem, Dispatch]:
         """The whole problem, and a start in which nothing moves after an outage."""
-        formulation = self._preventive(self._outages)
-        if not (self._second and self._cured):
-            return self._pose(formulation), start
-        wider = Dispatch.unchecked(start.setting[self._second.origins(self._cured)])
-        return self._pose(self._second.joint(formulation, self._cured)), wider
-
-    def _grow(self, setting: Floats, start: Dispatch, *, curative: bool, relaxed: bool = False) -> bool:
-        """Add a few outages that the setting does not survive. Returns whether there were any."""
-        screening = self._screen(setting)
-        if new := screening.preventive.most_violating([*self._outages, *self._hopeless]):
-            diverged = [outage for outage in new if np.isinf(screening.excess[outage])]
-            self._hopeless += [
-                o for o in diverged if not _converges(self._pose(self._preventive((o,))), start)
-            ]
-            self._outages = tuple(sorted({*self._outages, *new} - {*self._hopeless}))
-        elif self._second and curative:
-            new = self._second.incurable(setting, screening, self._cured, relaxed=relaxed)
-            self._cured = tuple(sorted({*self._cured, *new}))
-        return bool(new)
+        cases = self._cases
+        if not (self._second and cases.cured):
+            return cases.pose(cases.preventive()), start
+        wider = Dispatch.unchecked(start.setting[self._second.origins(cases.cured)])
+        return cases.pose(self._second.joint(cases.preventive(), cases.cured)), wider
 
     def _grow_by_relaxations(self, start: Dispatch) -> None:
         """The relaxation finds most outages that bind, at a fraction of the method's time."""
-        while True:
+
+        def solve() -> tuple[Problem, Dispatch]:
             problem, wider = self._joint(start)
-            relaxed = relax(problem, problem.variables.candidates, wider, ipopt=self._by_ipopt)
+            return problem, relax(problem, problem.variables.candidates, wider, ipopt=self._by_ipopt)
+
+        def grow(answer: tuple[Problem, Dispatch]) -> bool:
+            problem, relaxed = answer
             setting = relaxed.setting[: self._count]
-            if problem.out_of_time() or not self._grow(
+            return not problem.out_of_time() and self._cases.grow(
                 setting, start, curative=relaxed.feasible, relaxed=True
-            ):
-                return
+            )
+
+        secure(solve, grow)
 
     def run(self, before: Flows, options: Options, method: Method) -> Run:
-        start, second = Dispatch.unchecked(before.setting), self._second
-        self._screenings[start.setting.tobytes()] = before.screening
-        if self._by_ipopt and len(
-            self._optimiser.contingencies
-        ):  # its own dispatch may be far from any that matters
-            problem = self._pose(self._intact)
+        cases, second, start = self._cases, self._second, Dispatch.unchecked(before.setting)
+        cases.screenings[start.setting.tobytes()] = before.screening
+        if self._by_ipopt and len(cases.optimiser.contingencies):
+            problem = cases.pose(cases.intact)  # its own dispatch may be far from any that matters
             start = Dispatch.unchecked(relax(problem, problem.variables.candidates, start).setting)
-        grown = self._grow(start.setting, start, curative=False)
-        while True:
-            if grown:
-                self._grow_by_relaxations(start)
+
+        def solve() -> tuple[Problem, Outcome]:
             problem, wider = self._joint(start)
             if (
                 second
                 and problem.objective.movement_only
                 and (present := problem.check(wider.setting)).feasible
             ):
-                outcome = Outcome(present, present, present)
-            else:
-                outcome = method(problem, options, wider)
-            best, known = outcome.best, (self._outages, self._cured)
-            if second and self._cured and best.feasible:
-                second.learn(self._cured, best.setting)
-            grown = self._grow(best.setting[: self._count], start, curative=best.feasible)
-            if not grown or problem.out_of_time():
-                self._outages, self._cured = known
-                return self._finished(before, options, problem, outcome)
+                return problem, Outcome(present, present, present)
+            return problem, method(problem, options, wider)
+
+        def grow(answer: tuple[Problem, Outcome]) -> bool:
+            problem, best, known = answer[0], answer[1].best, (cases.outages, cases.cured)
+            if second and cases.cured and best.feasible:
+                second.learn(cases.cured, best.setting)
+            if (
+                not cases.grow(best.setting[: self._count], start, curative=best.feasible)
+                or problem.out_of_time()
+            ):
+                cases.outages, cases.cured = known
+                return False
+            self._grow_by_relaxations(start)
+            return True
+
+        if cases.grow(start.setting, start, curative=False):
+            self._grow_by_relaxations(start)
+        return self._finished(before, options, *secure(solve, grow))
 
     def _finished(self, before: Flows, options: Options, problem: Problem, outcome: Outcome) -> Run:
-        optimiser, second = self._optimiser, self._second
-        if second and self._cured:
+        cases, second = self._cases, self._second
+        if second and cases.cured:
             problem, outcome = self._preventive_part(second, problem, outcome)
         # A method that is asked for by name, or a sharing rule, keeps its own answer.
         may_choose = options.method not in PAPER_METHODS and options.sharing is None
         if second and second.least_moves and may_choose and outcome.best.feasible:
-            outcome = replace(outcome, best=least_curative(problem, second, outcome.best, self._screen))
-        setting = outcome.best.setting
-        screening = self._screen(setting)
-        cures = (
-            {outage: second.cure(outage, setting) for outage in second.in_need(screening)} if second else {}
-        )
-        if second and cures:
-            cured = {outage: cure.quantities for outage, cure in cures.items()}
-            screening = optimiser.contingencies.screen(optimiser.engine, setting, self._state, cured)
-            problem.timed_out |= second.timed_out
-        after = Flows(setting, optimiser.engine.power_flows(setting[None])[0], screening, cures)
-        return Run(self._state, problem, self._outages, before, after, outcome, None, second, self._cured)
+            outcome = replace(outcome, best=least_curative(problem, second, outcome.best, cases.screen))
+        after = cases.flows(outcome.best.setting)
+        problem.timed_out |= bool(second and second.timed_out)
+        return Run(cases.state, problem, cases.outages, before, after, outcome, None, second, cases.cured)
 
     def _preventive_part(
         self, second: SecondStage, joint: Problem, outcome: Outcome
     ) -> tuple[Problem, Outcome]:
         """The problem and its outcome without the curative variables. The violations stay the whole's."""
-        problem, origins = self._pose(self._preventive(self._outages)), second.origins(self._cured)
+        cases = self._cases
+        problem, origins = cases.pose(cases.preventive()), second.origins(cases.cured)
         problem.trace = [
             s if s.control < 0 else s._replace(control=int(origins[s.control])) for s in joint.trace
         ]

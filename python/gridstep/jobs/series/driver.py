@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 from gridstep.core.arrays import Floats
 from gridstep.grid.state import INJECTED, State
 from gridstep.jobs.deciding import decide, result_of
-from gridstep.jobs.series.plan import Planner
+from gridstep.jobs.series.planner import Planner
 from gridstep.jobs.series.records import Decided, Records, attempt, wants_check
 from gridstep.jobs.series.schema import FORMAT_VERSION, Tables, schemas_of
 from gridstep.jobs.series.study import Setup, Timeline
@@ -31,6 +31,7 @@ class Carry:
     positions: Floats | None = None
     """For each row of the controls table, once any has been set."""
     has_checked: bool = False
+    has_searched: bool = False
     stored: pa.Table | None = None
     """The table `carry` of the chunk before."""
 
@@ -95,14 +96,15 @@ class Driver:
                 if clear and not wants_check(self._setup.check, step, False):
                     yield step, clear
                 else:
-                    yield step, attempt(self._decide, self._state(timeline, step, carry))
+                    yield step, attempt(self._decide, self._state(timeline, step, carry), carry.has_searched)
                 ahead = ahead[1:]
                 if carry.positions is not positions:
                     break
 
-    def _decide(self, state: State) -> Decided:
+    def _decide(self, state: State, goes_on: bool) -> Decided:
         started = time.monotonic()
-        return Decided(decide(self._grid, state, self._setup.options), time.monotonic() - started)
+        decision = decide(self._grid, state, self._setup.options, goes_on=goes_on)
+        return Decided(decision, time.monotonic() - started)
 
     def _of_one_topology(self, timeline: Timeline, steps: range) -> range:
         if all(column in INJECTED and column != "scaling" for _, column in timeline.columns):
@@ -126,6 +128,7 @@ class Driver:
         ]
 
     def _record(self, step: int, outcome: Decided | _Clear | str, carry: Carry, records: Records) -> None:
+        carry.has_searched = isinstance(outcome, Decided) and outcome.decision.has_searched
         if isinstance(outcome, _Clear):
             return records.add_uncongested(step, *outcome)
         if isinstance(outcome, str):

@@ -17,9 +17,9 @@ from gridstep.grid.controls.rows import SWITCHES, ControlRow
 from gridstep.grid.internals import Net
 from gridstep.grid.state import State
 from gridstep.io.tables.writer import write_table
-from gridstep.jobs.deciding import solve_instant
+from gridstep.jobs.deciding import carry_out, result_of, solve_instant
 from gridstep.jobs.instant.named_limits import SEPARATOR
-from gridstep.jobs.instant.verdict import verdict
+from gridstep.jobs.instant.run import Hints
 from gridstep.jobs.series import inputs
 from gridstep.jobs.series.commands import count_commands, in_safe_order, list_commands
 from gridstep.jobs.series.retrofit import Retrofit, find_retrofits
@@ -200,19 +200,24 @@ class SeriesResult(ShownInNotebooks):
     def solve_step(self, step: int) -> Result:
         """Solve one step again, on the embedded engine, for all that a single `Result` tells.
 
-        A step of a plan keeps its set points, and only gets its verdict again.
+        A step of a plan, or of a series that switches, keeps its set points and only gets its verdict again.
         """
         state, options, started = self._state(step), self._setup.options, time.monotonic()
-        if not self.horizon or (planned := self.setpoints[self.setpoints["step"] == step]).empty:
+        is_kept = self.horizon or self._grid.switches
+        if not is_kept or (planned := self.setpoints[self.setpoints["step"] == step]).empty:
             return solve_instant(self._grid, state, options, check=True)
-        optimiser = self._grid.optimiser(state)
-        setting = optimiser.model.setting_of(state, {name: planned[name].to_numpy() for name in planned})
-        binding = set(self.binding["outage"][self.binding["step"] == step])
-        outages = [
-            o for o in range(len(optimiser.contingencies)) if optimiser.contingencies.label(o) in binding
-        ]
-        run = optimiser.given(state, setting, options, tuple(outages))
-        return verdict(optimiser, run, options, started, check=True)
+        grid, columns = self._grid, {name: planned[name].to_numpy() for name in planned}
+        topology = columns["position"][grid.switches.places] != 0
+        optimiser, binding = (
+            grid.optimiser(state, topology),
+            set(self.binding["outage"][self.binding["step"] == step]),
+        )
+        outages = tuple(o for o, one in enumerate(optimiser.contingencies.listed) if one.label in binding)
+        hints = Hints(outages, outages if optimiser.contingencies.curative else ())
+        decision = carry_out(
+            grid, state, topology, optimiser.model.setting_of(state, columns), options, hints
+        )
+        return result_of(grid, decision, options, started, check=True)
 
     def schedule(self) -> pd.DataFrame:
         """A row for each step, congested or not, and a column for each set point."""

@@ -40,7 +40,7 @@ from gridstep.jobs.solver import (
     require_net,
 )
 from gridstep.jobs.topologies import Modelling, Topologies
-from gridstep.optimise.options import choice_fault
+from gridstep.optimise.options import Options, choice_fault
 
 CHECKS = ("sample", "all", "none")
 RESUME = "The finished steps are stored; run the same command again to resume."
@@ -84,6 +84,17 @@ def _refuse_steered_profiles(grid: Topologies, timeline: Timeline) -> None:
         raise InputError(faults)
 
 
+def _refuse_ramps_under_a_rule(grid: Topologies, options: Options) -> None:
+    message = "a sharing rule sets this unit's power from the others', which leaves it no way to keep a ramp"
+    ruled = [
+        row for row in grid.rows if options.sharing and row.element != "storage" and row.price_up is None
+    ]
+    if faults := [
+        Fault(message, element=r.label, field="ramp_mw_per_h") for r in ruled if r.ramp_mw_per_h is not None
+    ]:
+        raise InputError(faults)
+
+
 def solve_series(
     net: Net,
     controls: ControlsTable,
@@ -120,10 +131,6 @@ def solve_series(
     faults += [] if horizon is None else _count_fault("horizon", horizon)
     if callable(chosen.score):
         faults.append(Fault("a series stores its options, so it takes a score by name only", field="score"))
-    if chosen.sharing and horizon is not None:
-        faults.append(
-            Fault("a rule for each step leaves nothing to plan; drop it or the horizon", field="sharing")
-        )
     if chosen.lower_bound:
         faults.append(Fault("takes seconds a step, so it is for single solves only", field="lower_bound"))
     if not isinstance(out, str | os.PathLike):
@@ -136,9 +143,10 @@ def solve_series(
     require_net(net)
     net = with_q_lims(net, enforce_q_lims)
     # On the embedded engine, so that bad input is reported before any Julia has started.
-    rows = checked_rows(net, controls, switching=horizon is None, planning=horizon is not None)
+    rows = checked_rows(net, controls, switching=True, planning=horizon is not None)
     grid = build_grid(net, rows, Modelling("embedded", contingencies, outage_limits, apparent_power))
     grid.check_options(chosen)
+    _refuse_ramps_under_a_rule(grid, chosen)
     proof = grid.given
     timeline, notes = make_timeline(net, profiles, time_steps, step_minutes)
     _refuse_steered_profiles(grid, timeline)

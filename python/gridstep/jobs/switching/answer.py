@@ -17,7 +17,7 @@ _CLEARED = ("solved", "uncongested")
 _LABELS_SHOWN = 5
 
 
-def _reason(unswitched: Result, result: Result) -> str | None:
+def _reason(unswitched: Result, result: Result, finding: Finding) -> str | None:
     """Why anything is switched at all, in the words of `because_of`."""
     if len(unswitched.violations_before) and not result.generator_costs:
         worst = unswitched.violations_before.iloc[0]
@@ -26,12 +26,14 @@ def _reason(unswitched: Result, result: Result) -> str | None:
         return f"{text} without {worst['outage']}" if isinstance(worst["outage"], str) else text
     if unswitched.status not in _CLEARED:  # its power flow diverges
         return "costs" if result.generator_costs else None
+    if not finding.tried:
+        return "plan"
     if unswitched.cost <= result.cost:
         return "radial"
     return "costs" if result.generator_costs else "losses"
 
 
-def _setpoints(result: Result, unswitched: Result, switches: Switches) -> TableData:
+def _setpoints(result: Result, unswitched: Result, switches: Switches, finding: Finding) -> TableData:
     columns, was = (dict(cast(Mapping[str, Any], one._tables["setpoints"])) for one in (result, unswitched))
     if result.generator_costs:  # what the sources fed in before depends on the topology
         before = unswitched.setpoints.set_index(["element", "index"])
@@ -39,7 +41,7 @@ def _setpoints(result: Result, unswitched: Result, switches: Switches) -> TableD
         columns |= {
             name: before[name].to_numpy() for name in ("p_before_mw", "q_before_mvar", "vm_before_pu")
         }
-    reasons, reason = list(columns["because_of"]), _reason(unswitched, result)
+    reasons, reason = list(columns["because_of"]), _reason(unswitched, result, finding)
     for at in switches.places.tolist():
         reasons[at] = reason if columns["position"][at] != was["position"][at] else None
     return columns | {"because_of": reasons}
@@ -63,7 +65,7 @@ def _listed(labels: list[str]) -> str:
 
 def _notes(result: Result, unswitched: Result, held_open: list[str], finding: Finding) -> list[str]:
     notes = []
-    if not finding.exhaustive:
+    if finding.tried and not finding.exhaustive:
         notes.append(
             f"The topology is heuristic: {finding.tried} were optimised, and a better one may exist."
         )
@@ -87,10 +89,10 @@ def _outcome(result: Result, unswitched: Result, finding: Finding) -> tuple[Stat
     if result.status == "infeasible" and finding.timed_out:
         time_ran_out = "The time ran out before a topology that clears the grid was found."
         return "failed", f"{time_ran_out} In the best so far: {result.message}"
-    if result.status == "infeasible":
+    if result.status == "infeasible" and finding.tried:
         others = "The search over topologies is heuristic, so one that clears the grid may exist."
         return result.status, f"{result.message} {others}"
-    if result.status == "failed" or result.generator_costs or result.sharing_cost or not finding.order:
+    if result.status not in _CLEARED or result.generator_costs or result.sharing_cost or not finding.order:
         return result.status, result.message
     if unswitched.violations_before.empty and unswitched.limits["before"].notna().any():
         return "solved", "The switching keeps every limit."
@@ -106,7 +108,7 @@ def with_switching(result: Result, unswitched: Result, grid: Topologies, finding
     switches, tables = grid.switches, dict(result._tables)
     price = float(switches.prices[finding.order].sum())
     if finding.order:
-        tables["setpoints"] = _setpoints(result, unswitched, switches)
+        tables["setpoints"] = _setpoints(result, unswitched, switches, finding)
         tables["violations_before"] = unswitched._tables["violations_before"]
         tables["limits"] = _by_column(_limits(result, unswitched))
         tables["switching"] = [

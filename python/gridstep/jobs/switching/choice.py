@@ -40,7 +40,7 @@ class Finding(NamedTuple):
     order: list[int]
     """The switches to operate."""
     tried: int
-    """How many topologies were optimised."""
+    """How many topologies were optimised; 0 if a plan has chosen."""
     exhaustive: bool
     timed_out: bool
 
@@ -63,8 +63,10 @@ class Choice:
         self._best: Optimised | None = None
         self._refusal: InputError | None = None
 
-    def make(self, given: Optimised | None, seconds_per_solve: float) -> tuple[Optimised, Finding]:
-        """`given` is the grid as it stands, if that may stay."""
+    def make(
+        self, given: Optimised | None, seconds_per_solve: float, goes_on: bool
+    ) -> tuple[Optimised, Finding]:
+        """`given` is the grid as it stands, if that may stay. `goes_on` is as for `Search`."""
         space, self._best = self._space, given
         listed = int(np.clip(_LISTED_BUSES // len(space.graph.is_source), *LISTED))
         topologies = space.everything(listed)
@@ -74,7 +76,7 @@ class Choice:
             # The winner is solved once more, which must fit into the time too.
             deadline = self._deadline - seconds_per_solve
             trials = Trials(self._grid, space, self._state, self._options, deadline)
-            search = Search(space, trials)
+            search = Search(space, trials, goes_on=goes_on)
             if topologies is None:
                 search.explore()
                 topologies = None if trials.timed_out else search.rivals(listed)

@@ -88,7 +88,9 @@ class Judge(Protocol):
 
 
 class Search:
-    def __init__(self, space: Space, judge: Judge) -> None:
+    def __init__(self, space: Space, judge: Judge, *, goes_on: bool = False) -> None:
+        """One that `goes_on` from the search of the time step before is short, since little has changed."""
+        self._goes_on = goes_on
         self._space, self._judge = space, judge
         self._relaxed: dict[bytes, Trial] = {}
         self._optimised: dict[bytes, Trial] = {}
@@ -146,7 +148,7 @@ class Search:
         self._optimise(start)
         leader, fruitless = self._relax(start), 0
         time_for_steps = self._judge.time_share(0.75)
-        while fruitless < _PATIENCE and not time_for_steps():
+        while fruitless < (1 if self._goes_on else _PATIENCE) and not time_for_steps():
             for anchor in self._anchors(leader, fruitless):
                 self._screen_around(anchor.topology, descend=anchor is leader)
             waiting = (key for key in self._estimates if key not in self._relaxed)
@@ -168,7 +170,7 @@ class Search:
         for trial in sorted(self._relaxed.values(), key=Trial.rank):
             if not np.allclose(trial[1:3], finalists[-1][1:3], rtol=_ALIKE, atol=0.0):
                 finalists.append(trial)
-        return finalists[:_FINALISTS]
+        return finalists[: 1 if self._goes_on else _FINALISTS]
 
     def _anchors(self, leader: Trial, fruitless: int) -> list[Trial]:
         """The topologies whose neighbours are screened next.
@@ -212,7 +214,7 @@ class Search:
 
     def _kicks(self, anchor: Bools, estimate: Estimate) -> int:
         setting = estimate.setting.tobytes()
-        if setting in self._iterated or len(self._iterated) >= _ITERATED_SEARCHES:
+        if self._goes_on or setting in self._iterated or len(self._iterated) >= _ITERATED_SEARCHES:
             return 0
         self._iterated.add(setting)
         loops = len(self._space.loops_to_close(anchor))

@@ -7,12 +7,12 @@ import numpy as np
 
 from gridstep.core.arrays import Bools, Floats, Ints
 from gridstep.core.limits import TOLERANCE
+from gridstep.optimise.linear.program import Program
 from gridstep.optimise.plan.problem import Plan, PlanProblem
-from gridstep.optimise.plan.program import Program
-from gridstep.optimise.plan.stages import Rows, Tangent
+from gridstep.optimise.plan.stages import StepRows, StepTangent
 
 _ROW_SCALE = 1e3
-"""Rows count in thousandths of an excess, so that HiGHS's tolerance times the penalty stays small."""
+"""StepRows count in thousandths of an excess, so that HiGHS's tolerance times the penalty stays small."""
 _PENALTIES = (10.0, 0.1)
 """Of a step that is to be cleared and of one that is given up, as multiples of the problem's."""
 _ADDED_PER_STEP = 3
@@ -45,10 +45,10 @@ class CoupledModel:
         )
         self._penalties = np.where(given_up, _PENALTIES[1], _PENALTIES[0]) * problem.penalty / _ROW_SCALE
         self._freed: dict[int, tuple[Ints, Ints]] = {}
-        self._unwatched: dict[int, Rows] = {}
-        self._pairs = problem.formulation.exclusive
+        self._unwatched: dict[int, StepRows] = {}
+        self._pairs = problem.exclusive
 
-    def build(self, pieces: Mapping[int, Sequence[Tangent]], free: Sequence[int], cuts: bool) -> None:
+    def build(self, pieces: Mapping[int, Sequence[StepTangent]], free: Sequence[int], cuts: bool) -> None:
         """Add the `free` chains, and each step's limits: by `pieces` if it has them, else by its tangent."""
         problem, slopes = self._problem, np.zeros(len(self._lower))
         tangents = {t: tangent for t, tangent in enumerate(self._plan.tangents) if t not in pieces}
@@ -59,7 +59,9 @@ class CoupledModel:
             self._add_chain(chain)
         for step, tangent in tangents.items():
             stage = problem.stages[step]
-            rows = self._unwatched[step] = tangent.rows.joined(stage.cuts) if cuts else tangent.rows
+            rows = self._unwatched[step] = (
+                tangent.rows.joined(stage.cuts(tangent.setting)) if cuts else tangent.rows
+            )
             self._watch(step, np.isin(rows.limit, list(stage.watched)))
             self._watch_broken(step, tangent.setting)
         for step, alternatives in pieces.items():
@@ -84,6 +86,8 @@ class CoupledModel:
         inside = (chain.values >= self._lower[chain.variables, None]) & (
             chain.values <= self._upper[chain.variables, None]
         )
+        if chain.barred is not None:
+            inside &= ~chain.barred
         states = np.union1d(np.flatnonzero(inside.any(axis=0)), [chain.first])
         chosen = program.columns(0.0, 0.0, inside[:, states])
         self._freed[number] = states, chosen
@@ -92,17 +96,21 @@ class CoupledModel:
         program.rows(np.column_stack([chosen, chain.variables]), factors, 0.0, 0.0)
 
         start = program.columns(0.0, states == chain.first, states == chain.first)
-        both, price = np.hstack([chosen, np.vstack([start, chosen[:-1]])]), self._problem.move_prices[number]
-        if chain.by_distance:  # each gap between two states is crossed upwards or downwards
-            above = np.triu(np.ones((len(states) - 1, len(states))), 1) * np.diff(states)[:, None]
-            rises = np.vstack([above, -above])
-        else:  # each state is entered
-            rises = np.eye(len(states))
-        moves = program.columns(np.full((len(chosen), len(rises)), price), 0.0, np.inf)
-        for kind, rise in enumerate(rises):
-            program.rows(np.column_stack([both, moves[:, kind]]), [*rise, *-rise, -1.0], -np.inf, 0.0)
-        for period in np.flatnonzero(np.isfinite(chain.budgets)):
-            program.rows(moves[chain.periods == period].reshape(1, -1), 1.0, -np.inf, chain.budgets[period])
+        both, at_once = np.hstack([chosen, np.vstack([start, chosen[:-1]])]), []
+        for device, price in enumerate(self._problem.move_prices[number]):
+            taken, places = np.unique(chain.positions[states, device], return_inverse=True)
+            if chain.by_distance:  # each gap between two positions is crossed upwards or downwards
+                above = np.where(places > np.arange(len(taken) - 1)[:, None], np.diff(taken)[:, None], 0.0)
+                rises = np.vstack([above, -above])
+            else:  # each position is entered
+                rises = (places == np.arange(len(taken))[:, None]).astype(float)
+            at_once.append(moves := program.columns(np.full((len(chosen), len(rises)), price), 0.0, np.inf))
+            for kind, rise in enumerate(rises):
+                program.rows(np.column_stack([both, moves[:, kind]]), [*rise, *-rise, -1.0], -np.inf, 0.0)
+            for period in np.flatnonzero(np.isfinite(budgets := chain.budgets[:, device])):
+                program.rows(moves[chain.periods == period].reshape(1, -1), 1.0, -np.inf, budgets[period])
+        if chain.most_at_once < np.inf:
+            program.rows(np.hstack(at_once), 1.0, -np.inf, chain.most_at_once)
 
     def _add_elastic(self, step: int, columns: Ints, a: Floats, b: Floats) -> None:
         slack = self._program.columns(np.full(len(b), self._penalties[step]), 0.0, np.inf)
@@ -125,14 +133,14 @@ class CoupledModel:
         self._watch(step, chosen)
         return bool(chosen.any())
 
-    def _add_pieces(self, step: int, pieces: Sequence[Tangent]) -> None:
+    def _add_pieces(self, step: int, pieces: Sequence[StepTangent]) -> None:
         """Balas's convex hull of a linear model for each combination of the chains' values."""
         program, problem = self._program, self._problem
         drives, settings = problem.stages[step].drives, np.array([piece.setting for piece in pieces])
         free = np.flatnonzero(problem.continuous[drives])
         held, slopes = settings.copy(), np.array([piece.slope[free] for piece in pieces])
         held[:, free] = 0.0
-        costs = np.array([piece.reading_cost for piece in pieces]) - (slopes * settings[:, free]).sum(axis=1)
+        costs = np.array([piece.own_cost for piece in pieces]) - (slopes * settings[:, free]).sum(axis=1)
         costs += [piece.diverged * self._penalties[step] * _ROW_SCALE for piece in pieces]
         shares, parts = program.columns(costs, 0.0, 1.0), program.columns(slopes, -np.inf, np.inf)
         program.rows(np.column_stack([parts.T, drives[free]]), [*np.ones(len(pieces)), -1.0], 0.0, 0.0)

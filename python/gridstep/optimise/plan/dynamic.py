@@ -1,7 +1,7 @@
 """The cheapest paths of a few chains together, by dynamic programming over their joint states."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import reduce
 from typing import NamedTuple
 
@@ -11,9 +11,12 @@ from gridstep.compiled import compiled
 from gridstep.core.arrays import Floats, Ints
 from gridstep.core.chains import Chain
 
+_MOST_EDGES = 4_000_000
+_LEAST_SURCHARGE, _SURCHARGE_GROWTH = 1e-6, 4.0
+
 
 class Automaton(NamedTuple):
-    """A chain's moves as a graph. A node is a state and, under a budget, the moves left in the period."""
+    """A chain's moves as a graph. A node is a state and the moves left to the devices whose budget counts."""
 
     states: Ints
     """The chain's states that it may take."""
@@ -21,51 +24,94 @@ class Automaton(NamedTuple):
     """For each node, its place in `states`."""
     first: int
     edges: Ints
-    """Rows of (from node, to node, moves)."""
+    """Rows of (from node, to node)."""
+    costs: Floats
+    """Of each edge."""
     spans: Ints
     """[step, 2]: the rows of `edges` that lead into each step."""
-    price: float
 
 
-def automaton(chain: Chain, states: Ints, price: float, budgeted: bool) -> Automaton:
-    """`states` must hold the chain's first."""
-    moves, steps = chain.moves[np.ix_(states, states)], len(chain.periods)
-    first = int(np.flatnonzero(states == chain.first)[0])
-    # No period can use more than this, so a larger budget needs no more nodes.
-    budgets = np.minimum(chain.budgets, moves.max() * np.bincount(chain.periods)).astype(np.int64)
-    depth = int(budgets.max()) + 1 if budgeted else 1
-    old, left, new = (part.ravel() for part in np.indices((len(states), depth, len(states))))
-    used = moves[old, new]
+class Automata:
+    """Those of one chain, over some of its states, among which its first must be."""
 
-    def edges(available: Ints) -> Ints:
-        remaining = available - used if budgeted else np.zeros_like(used)
-        rows: Ints = np.column_stack([old * depth + left, new * depth + remaining, used])[remaining >= 0]
-        return rows
+    def __init__(self, chain: Chain, states: Ints, prices: Floats) -> None:
+        self.chain, self.states, self.prices = chain, states, prices
+        self._kept: dict[tuple[int, ...], Automaton] = {}
+        # No period can use more than this, so a larger budget needs no more nodes.
+        longest = np.ptp(chain.positions[states], axis=0) if chain.by_distance else 1
+        self._budgets = np.minimum(chain.budgets, np.bincount(chain.periods)[:, None] * longest).astype(
+            np.int64
+        )
 
-    # The first step of a period has edges of its own, which hand out its budget.
-    parts = [edges(left), *(edges(np.full_like(left, budget)) for budget in budgets if budgeted)]
-    ends = np.cumsum([0, *map(len, parts)])
-    begins = np.diff(chain.periods, prepend=-1) > 0
-    part = np.where(begins, chain.periods + 1, 0) if budgeted else np.zeros(steps, np.int64)
-    spans = np.column_stack([ends[part], ends[part + 1]])
-    choice = np.repeat(np.arange(len(states)), depth)
-    return Automaton(states, choice, first * depth, np.vstack(parts), spans, price)
+    def node_count(self, counted: tuple[int, ...]) -> float:
+        """With the budgets of these devices. Infinite if the edges would be too many."""
+        nodes = len(self.states) * math.prod(float(self._budgets[:, device].max() + 1) for device in counted)
+        return np.inf if counted and nodes * len(self.states) > _MOST_EDGES else nodes
+
+    def counting(self, counted: tuple[int, ...]) -> Automaton:
+        if counted not in self._kept:
+            self._kept[counted] = self._built(np.array(counted, np.int64))
+        return self._kept[counted]
+
+    def _built(self, counted: Ints) -> Automaton:
+        chain, states, budgets = self.chain, self.states, self._budgets[:, counted]
+        sizes = budgets.max(axis=0) + 1
+        depth, strides = int(sizes.prod()), np.cumprod([1, *sizes])[:-1]
+        pair_costs = chain.priced_moves(states[:, None], states, self.prices)
+        old, left, new = (part.ravel() for part in np.indices((len(states), depth, len(states))))
+        used, costs = chain.moves(states[old], states[new], counted), pair_costs[old, new]
+
+        def edges(available: Ints) -> tuple[Ints, Floats]:
+            possible = (available >= used).all(axis=1) & np.isfinite(costs)
+            rows = np.column_stack([old * depth + left, new * depth + (available - used) @ strides])
+            return rows[possible], costs[possible]
+
+        # The first step of a period has edges of its own, which hand out its budget.
+        parts = [
+            edges(left[:, None] // strides % sizes),
+            *(edges(budget) for budget in budgets if len(counted)),
+        ]
+        ends = np.cumsum([0, *(len(rows) for rows, _ in parts)])
+        part = np.where(np.diff(chain.periods, prepend=-1) > 0, chain.periods + 1, 0) * bool(len(counted))
+        first, choice = (
+            int(np.flatnonzero(states == chain.first)[0]),
+            np.repeat(np.arange(len(states)), depth),
+        )
+        spans = np.column_stack([ends[part], ends[part + 1]])
+        return Automaton(states, choice, first * depth, *map(np.concatenate, zip(*parts, strict=True)), spans)  # type: ignore[call-arg]
 
 
-def within_budgets(
-    chains: Sequence[Chain], automaton_of: Callable[[int, bool], Automaton], table: Floats, most_nodes: float
-) -> Ints | None:
-    """The cheapest paths, or None if that takes too many joint nodes. A budget counts only once overdrawn."""
-    budgeted = [False] * len(chains)
-    while True:
-        automata = [automaton_of(place, counts) for place, counts in enumerate(budgeted)]
-        if math.prod(len(one.choice) for one in automata) > most_nodes:
-            return None
-        paths = _cheapest_paths(automata, table)
-        overdrawn = [not chain.allows(path) for chain, path in zip(chains, paths, strict=True)]
-        if not any(overdrawn):
+def within_budgets(group: Sequence[Automata], table: Floats, most_nodes: float) -> Ints | None:
+    """The cheapest paths, or None if several chains take too many joint nodes.
+
+    A device's budget counts only once it is overdrawn. `table` is as `_cheapest_paths` takes it.
+    """
+    counted: list[tuple[int, ...]] = [()] * len(group)
+    while math.prod(one.node_count(own) for one, own in zip(group, counted, strict=True)) <= most_nodes:
+        paths = _cheapest_paths([one.counting(own) for one, own in zip(group, counted, strict=True)], table)
+        overdrawn = [one.chain.overdrawn(path).nonzero()[0] for one, path in zip(group, paths, strict=True)]
+        if not any(map(len, overdrawn)):
             return paths
-        budgeted = [old or new for old, new in zip(budgeted, overdrawn, strict=True)]
+        counted = [(*old, *new[:1].tolist()) for old, new in zip(counted, overdrawn, strict=True)]
+    return _by_surcharges(group[0], table) if len(group) == 1 else None
+
+
+def best_path(automata: Automata, table: Floats) -> Ints:
+    """Of one chain, for the costs of its states as [step, state]."""
+    paths = within_budgets([automata], table, _MOST_EDGES)
+    return np.zeros(0, np.int64) if paths is None else np.asarray(paths[0])
+
+
+def _by_surcharges(automata: Automata, table: Floats) -> Ints:
+    """Lagrangian relaxation: the moves of a device get dearer until it keeps its budget."""
+    chain, surcharges = automata.chain, np.zeros(len(automata.prices))
+    while True:
+        paths = _cheapest_paths(
+            [Automata(chain, automata.states, automata.prices + surcharges).counting(())], table
+        )
+        if not (overdrawn := chain.overdrawn(paths[0])).any():
+            return paths
+        surcharges[overdrawn] = np.maximum(_SURCHARGE_GROWTH * surcharges[overdrawn], _LEAST_SURCHARGE)
 
 
 def _cheapest_paths(automata: Sequence[Automaton], table: Floats) -> Ints:
@@ -78,7 +124,7 @@ def _cheapest_paths(automata: Sequence[Automaton], table: Floats) -> Ints:
     )
     offsets = np.cumsum([0, *(len(one.edges) for one in automata)])
     edges = np.vstack([one.edges for one in automata])
-    prices = np.concatenate([one.price * one.edges[:, 2] for one in automata], dtype=float)
+    prices = np.concatenate([one.costs for one in automata])
     spans = np.array([one.spans + offset for one, offset in zip(automata, offsets, strict=False)])
     first = int(np.ravel_multi_index([one.first for one in automata], sizes))
     nodes = np.unravel_index(_viterbi(table, column, sizes, first, edges, prices, spans), sizes)

@@ -5,7 +5,7 @@ from functools import reduce
 import numpy as np
 
 from gridstep.core.arrays import Floats, Ints
-from gridstep.optimise.plan.dynamic import Automaton, automaton, within_budgets
+from gridstep.optimise.plan.dynamic import within_budgets
 from gridstep.optimise.plan.problem import Plan, PlanProblem
 
 _MOST_FLOW_VALUES = 10_000_000
@@ -31,10 +31,10 @@ def _table(problem: PlanProblem, start: Plan) -> Floats:
     rows = []
     for step, (stage, tangent) in enumerate(zip(problem.stages, start.tangents, strict=True)):
         settings, setting_of = combinations(problem, step, tangent.setting)
-        violation, reading_cost = stage.flows(settings)
-        charge = problem.penalty * violation + problem.uncleared * (violation > 0)
+        violation, own_cost = stage.flows(settings)
+        charge = problem.charges(violation)
         own = reduce(np.add.outer, (costs[step] for costs in problem.state_costs))
-        rows.append((own + (charge - charge.min() + reading_cost)[setting_of]).ravel())
+        rows.append((own + (charge - charge.min() + own_cost)[setting_of]).ravel())
     return np.array(rows)
 
 
@@ -42,16 +42,13 @@ def exhaustive(problem: PlanProblem, start: Plan) -> Plan | None:
     """None if there are too many combinations."""
     chains, steps = problem.chains, len(problem.stages)
     values = sum(
-        combination_count(problem, t) * stage.quantity_count for t, stage in enumerate(problem.stages)
+        combination_count(problem, t) * stage.effort(start.tangents[t].setting)
+        for t, stage in enumerate(problem.stages)
     )
     if values > _MOST_FLOW_VALUES or steps * np.prod([float(c.state_count) for c in chains]) > _MOST_NODES:
         return None
-
-    def automaton_of(number: int, budgeted: bool) -> Automaton:
-        chain = chains[number]
-        return automaton(chain, np.arange(chain.state_count), problem.move_prices[number], budgeted)
-
-    states = within_budgets(chains, automaton_of, _table(problem, start), _MOST_NODES / steps)
+    group = [problem.automata(number) for number in range(len(chains))]
+    states = within_budgets(group, _table(problem, start), _MOST_NODES / steps)
     return (
         None if states is None else problem.judge(problem.with_states(start.setting, states), states, start)
     )

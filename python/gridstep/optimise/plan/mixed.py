@@ -8,7 +8,7 @@ from gridstep.core.arrays import Bools, Floats
 from gridstep.optimise.plan.coupled import CoupledModel
 from gridstep.optimise.plan.exhaustive import combination_count, combinations
 from gridstep.optimise.plan.problem import Plan, PlanProblem
-from gridstep.optimise.plan.stages import Tangent
+from gridstep.optimise.plan.stages import StepTangent
 
 _LP_STEPS = 40
 _FREE_STEPS = 3
@@ -33,7 +33,7 @@ def descend(problem: PlanProblem, start: Plan, given_up: Bools, *, relaxed: bool
     """
     free = problem.continuous.copy()
     for chain in problem.chains if relaxed else ():
-        free[chain.variables] = not chain.by_distance
+        free[chain.variables] = chain.has_gradient and not chain.by_distance
     lower, upper = _held(problem, start, free)
     driving = np.zeros(len(free), bool)
     driving[np.concatenate([stage.drives for stage in problem.stages])] = True
@@ -76,7 +76,7 @@ def _proposed(
     plan: Plan,
     given_up: Bools,
     chains: Sequence[int],
-    pieces: Mapping[int, Sequence[Tangent]],
+    pieces: Mapping[int, Sequence[StepTangent]],
 ) -> Plan | None:
     """Other paths for these chains by a MILP, with the continuous variables at their optimum for them."""
     lower, upper = _held(problem, plan, problem.continuous)
@@ -95,7 +95,7 @@ def _proposed(
     return descend(problem, trial, given_up)
 
 
-def _piece(tangent: Tangent) -> Tangent:
+def _piece(tangent: StepTangent) -> StepTangent:
     return tangent._replace(rows=tangent.rows.only(np.arange(len(tangent.rows.b))[:_MOST_PIECE_ROWS]))
 
 

@@ -4,11 +4,13 @@ A few chains at a time get their best paths through all steps, by dynamic progra
 limits. After each round the power flows check the plan, and the steps that changed are linearised anew.
 """
 
+from functools import cache
+
 import numpy as np
 
 from gridstep.core.arrays import Floats, Ints
 from gridstep.core.limits import TOLERANCE
-from gridstep.optimise.plan.dynamic import Automaton, automaton, linear_table, within_budgets
+from gridstep.optimise.plan.dynamic import linear_table, within_budgets
 from gridstep.optimise.plan.problem import Plan, PlanProblem
 
 _MOST_NODES = 256
@@ -17,13 +19,14 @@ _MOST_NODES_WITH_BUDGETS = 4096
 _MOST_CHAINS = 8
 _NEAR_POSITIONS = 2
 """A linear model of a tap is trusted this far beyond the positions that the plan uses."""
-_SHAKEN, _TRUE = 3, 4
+_MOST_POSITIONS = 64
+_PERTURBED, _TRUE = 3, 4
 """Neighbourhoods in a round, for each chain."""
-_SHAKE = 0.15
+_PERTURBATION = 0.15
 """The spread of the factors on a chain's costs, as the standard deviation of their logarithm."""
 _REPAIRS = 4
-_KEPT = 12
-"""Plans to splice. Each holds the linear models of the steps that it changed."""
+_POOL_SIZE = 12
+"""Plans kept for crossover. Each holds the linear models of the steps that it changed."""
 
 
 class _LinearPlan:
@@ -31,7 +34,10 @@ class _LinearPlan:
 
     def __init__(self, problem: PlanProblem, plan: Plan) -> None:
         self._problem, self.states = problem, plan.states.copy()
-        rows = [t.rows.joined(stage.cuts) for t, stage in zip(plan.tangents, problem.stages, strict=True)]
+        rows = [
+            t.rows.joined(stage.cuts(t.setting))
+            for t, stage in zip(plan.tangents, problem.stages, strict=True)
+        ]
         self._rows, counts = rows, [len(part.b) for part in rows]
         self._charges = np.array([problem.penalty, problem.uncleared])
         self._a = np.vstack([part.a[:, problem.places] for part in rows])
@@ -45,7 +51,7 @@ class _LinearPlan:
             for costs, slope, chain in zip(problem.state_costs, slopes, problem.chains, strict=True)
         ]
         self._near = [self._near_states(number) for number in range(len(slopes))]
-        self._automata: dict[tuple[int, bool], Automaton] = {}
+        self._automata = cache(lambda number: problem.automata(number, self._near[number]))
         spans = np.array([np.ptp(chain.values, axis=1) for chain in problem.chains]).T
         self._effects = np.abs(self._a) * spans[self._step_of_row]
 
@@ -55,13 +61,9 @@ class _LinearPlan:
         if chain.by_distance:
             low, high = min(path.min(), chain.first), max(path.max(), chain.first)
             states = states[(states >= low - _NEAR_POSITIONS) & (states <= high + _NEAR_POSITIONS)]
+        if len(states) > _MOST_POSITIONS:
+            states = np.union1d(states[:: len(states) // _MOST_POSITIONS + 1], [chain.first, *path])
         return states
-
-    def _automaton(self, number: int, budgeted: bool) -> Automaton:
-        if (key := (number, budgeted)) not in self._automata:
-            chain, price = self._problem.chains[number], self._problem.move_prices[number]
-            self._automata[key] = automaton(chain, self._near[number], price, budgeted)
-        return self._automata[key]
 
     def _values(self, number: int) -> Floats:
         values: Floats = self._problem.chains[number].values[self._steps, self.states[number]]
@@ -90,9 +92,9 @@ class _LinearPlan:
         )
         self._charges = np.array([1.0, 0.0])
 
-    def shaken_costs(self, rng: np.random.Generator) -> list[Floats]:
+    def perturbed_costs(self, rng: np.random.Generator) -> list[Floats]:
         """Each chain's costs times one factor up to some step, and another after it."""
-        factors = np.exp(_SHAKE * rng.normal(size=(len(self.costs), 2)))
+        factors = np.exp(_PERTURBATION * rng.normal(size=(len(self.costs), 2)))
         later = self._steps >= rng.integers(len(self._steps), size=(len(self.costs), 1))
         scales = np.where(later, factors[:, 1:], factors[:, :1])
         return [costs * scale[:, None] for costs, scale in zip(self.costs, scales, strict=True)]
@@ -107,7 +109,8 @@ class _LinearPlan:
         for first in rng.choice(len(weights), count, p=weights / weights.sum()) if weights.any() else ():
             keys = rng.exponential(size=len(weights)) / np.maximum(kinship[first], 1e-12)
             keys[first] = 0.0
-            groups.append(self._affordable(np.argsort(keys, kind="stable").tolist()))
+            order = np.argsort(keys, kind="stable").tolist()
+            groups.append(self._affordable([c for c in order if self._problem.chains[c].has_gradient]))
         return groups
 
     def _affordable(self, order: list[int]) -> list[int]:
@@ -116,7 +119,7 @@ class _LinearPlan:
 
     def optimise(self, group: list[int], state_costs: list[Floats]) -> None:
         """Give these chains their best paths while the others keep theirs."""
-        chains, automata = self._problem.chains, [self._automaton(c, False) for c in group]
+        chains, automata = self._problem.chains, [self._automata(c) for c in group]
         sizes, before = np.array([len(one.states) for one in automata]), [self._values(c) for c in group]
         changes, costs = np.zeros((2, len(group), len(self._steps), sizes.max()))
         for k, (c, one) in enumerate(zip(group, automata, strict=True)):
@@ -124,10 +127,7 @@ class _LinearPlan:
             costs[k, :, : sizes[k]] = state_costs[c][:, one.states]
         a = np.ascontiguousarray(self._a[:, group])
         table = linear_table(a, self._excess, self._starts, changes, costs, sizes, self._charges)
-        most = _MOST_NODES_WITH_BUDGETS if len(group) > 1 else np.inf
-        paths = within_budgets(
-            [chains[c] for c in group], lambda k, b: self._automaton(group[k], b), table, most
-        )
+        paths = within_budgets(automata, table, _MOST_NODES_WITH_BUDGETS if len(group) > 1 else 1e6)
         if paths is None:
             self.optimise(group[:-1], state_costs)
             return
@@ -146,8 +146,9 @@ def _checked(problem: PlanProblem, states: Ints, last: Plan) -> Plan:
 def each_alone(problem: PlanProblem, plan: Plan) -> Plan:
     """Give one chain after the other its best path. After that, every budget holds."""
     model = _LinearPlan(problem, plan)
-    for chain in range(len(problem.chains)):
-        model.optimise([chain], model.costs)
+    for number, chain in enumerate(problem.chains):
+        if chain.has_gradient:
+            model.optimise([number], model.costs)
     return _checked(problem, model.states, plan)
 
 
@@ -160,26 +161,26 @@ def with_recourse(problem: PlanProblem, plan: Plan, markup: float) -> Plan:
     return problem.judge(problem.with_states(plan.setting, model.states), model.states, plan)
 
 
-def _round(problem: PlanProblem, plan: Plan, rng: np.random.Generator, shaken: int, true: int) -> Plan:
-    """So many neighbourhoods with shaken costs, to leave a local optimum, and so many with the true."""
+def _round(problem: PlanProblem, plan: Plan, rng: np.random.Generator, perturbed: int, true: int) -> Plan:
+    """So many neighbourhoods with perturbed costs, to leave a local optimum, and so many with the true."""
     model = _LinearPlan(problem, plan)
-    for costs, count in ((model.shaken_costs(rng), shaken), (model.costs, true)):
+    for costs, count in ((model.perturbed_costs(rng), perturbed), (model.costs, true)):
         for group in model.neighbourhoods(rng, count):
             model.optimise(group, costs)
     return _checked(problem, model.states, plan)
 
 
-def _spliced(problem: PlanProblem, plans: list[Plan]) -> Plan:
+def crossover(problem: PlanProblem, plans: list[Plan]) -> Plan:
     """The best plan that takes each step from one of these. It may overdraw budgets."""
     states, steps = np.array([plan.states for plan in plans]), np.arange(len(problem.stages))
     violations = np.array([plan.violations for plan in plans])
-    charges = problem.penalty * violations + problem.uncleared * (violations > 0)
-    costs = charges - charges.min(axis=0) + [[t.reading_cost for t in plan.tangents] for plan in plans]
+    charges = problem.charges(violations)
+    costs = charges - charges.min(axis=0) + [[t.own_cost for t in plan.tangents] for plan in plans]
     moves = np.zeros((len(plans), len(plans), len(steps)))
     for number, (chain, paths) in enumerate(zip(problem.chains, states.swapaxes(0, 1), strict=True)):
         before = np.column_stack([np.full(len(plans), chain.first), paths[:, :-1]])
         costs += problem.state_costs[number][steps, paths]
-        moves += problem.move_prices[number] * chain.moves[before[:, None], paths]
+        moves += chain.priced_moves(before[:, None], paths, problem.move_prices[number])
     values, origins = np.zeros(len(plans)), []
     for step in steps:
         arriving = values[:, None] + moves[:, :, step]
@@ -190,13 +191,16 @@ def _spliced(problem: PlanProblem, plans: list[Plan]) -> Plan:
         taken.append(origin[taken[-1]])
     path = states[taken[::-1], :, steps].T
     tangents = tuple(plans[source].tangents[step] for step, source in enumerate(taken[::-1]))
-    return problem.judge(
-        problem.with_states(plans[0].setting, path), path, plans[0]._replace(tangents=tangents)
-    )
+    setting = plans[0].setting.copy()
+    for stage, tangent in zip(problem.stages, tangents, strict=True):
+        setting[stage.drives] = np.where(
+            problem.recourse[stage.drives], tangent.setting, setting[stage.drives]
+        )
+    return problem.judge(problem.with_states(setting, path), path, plans[0]._replace(tangents=tangents))
 
 
 def search(problem: PlanProblem, start: Plan, cycles: int) -> Plan:
-    """A cycle shakes the best plan, mends what the linear model got wrong, and splices all plans so far."""
+    """A cycle perturbs the best plan, mends what the linear model got wrong, and crosses all plans so far."""
     rng, count = np.random.default_rng(0), len(problem.chains)
     seen = [start, each_alone(problem, start)]
     best = problem.best(*seen)
@@ -205,11 +209,11 @@ def search(problem: PlanProblem, start: Plan, cycles: int) -> Plan:
             break
         # Where the first sweep has overshot a limit, it is still the better start.
         here = best if cycle else seen[-1]
-        seen.append(_round(problem, here, rng, _SHAKEN * count if cycle else 0, _TRUE * count))
+        seen.append(_round(problem, here, rng, _PERTURBED * count if cycle else 0, _TRUE * count))
         for _ in range(_REPAIRS):
             seen.append(_round(problem, seen[-1], rng, 0, count // 2 + 1))
             if np.count_nonzero(seen[-1].violations) <= np.count_nonzero(best.violations):
                 break
-        best = problem.best(best, *seen[-_REPAIRS - 1 :], _spliced(problem, seen))
-        seen = [*seen[:1], *seen[1:][-_KEPT:], best]
+        best = problem.best(best, *seen[-_REPAIRS - 1 :], crossover(problem, seen))
+        seen = [*seen[:1], *seen[1:][-_POOL_SIZE:], best]
     return best

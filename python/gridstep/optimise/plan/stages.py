@@ -1,36 +1,39 @@
-"""A formulation taken apart into its time steps, each of which an engine solves alone."""
+"""One time step of a plan: its cases, their power flows, and the linear model of their limits."""
 
-from collections.abc import Callable
-from dataclasses import replace
-from typing import NamedTuple, Self
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
 from gridstep.core.arrays import Floats, Ints
-from gridstep.core.formulation import Couplings, Formulation
 from gridstep.core.limits import TOLERANCE
-from gridstep.core.stacking import Scenario, stack_point
+from gridstep.core.stacking import stack_point
+from gridstep.core.variables import Candidates
+from gridstep.optimise.plan.rule import RuleStep
 from gridstep.optimise.problem import Dispatch, Problem
-from gridstep.optimise.relaxation import settle
+from gridstep.optimise.relaxation import relax
 from gridstep.physics.protocol import Linearisation
-
-Pose = Callable[[Formulation], Problem]
-"""Gives a formulation of one time step its engine."""
 
 _DIVERGED = 1e3
 """The violation that a diverged power flow counts as."""
 _MOST_GRADIENTS = 1000
 _MOST_ROWS = 256
 _CUTS_PER_POINT = 4
+_LIMITS_PER_CASE = 2**32
+_SHARES_TRIED = 33
 
 
-class Rows(NamedTuple):
+class StepRows(NamedTuple):
     """Linearised limits on a stage's variables: a·x − b is the excess."""
 
     a: Floats
     b: Floats
     limit: Ints
-    """Twice the quantity's number, plus 1 for an upper limit."""
+    """Names the case, the quantity, and which of its limits."""
+
+    @classmethod
+    def none(cls, width: int) -> Self:
+        return cls(np.zeros((0, width)), np.zeros(0), np.zeros(0, np.int64))
 
     def excess(self, setting: Floats) -> Floats:
         return self.a @ setting - self.b
@@ -44,15 +47,16 @@ class Rows(NamedTuple):
         )
 
 
-class Tangent(NamedTuple):
-    """One power flow of a stage, and the linear model around it."""
+class StepTangent(NamedTuple):
+    """The power flows of a stage at one setting, and the linear model around them."""
 
     setting: Floats
     violation: float
-    reading_cost: float
+    own_cost: float
+    """What the plan's objective does not price: the losses, and what a sharing rule curtails."""
     slope: Floats
-    """Of the reading cost."""
-    rows: Rows
+    """Of that cost."""
+    rows: StepRows
     """The limits that some setting would break, the nearest first."""
 
     @property
@@ -60,137 +64,234 @@ class Tangent(NamedTuple):
         return self.violation >= _DIVERGED
 
 
-class Stage:
-    """The scenarios that the same variables drive: one time step, with its outages."""
+class Case:
+    """Scenarios that one engine solves together. Here the controls are the step's own set points."""
 
-    def __init__(self, problem: Problem, drives: Ints, cost_scale: float) -> None:
-        self._problem, self.drives = problem, drives
-        self._point = stack_point(problem.formulation.scenarios)
-        costs = problem.formulation.reading_costs
-        self._reading_costs = None if costs is None else costs.times(1 / cost_scale)
-        self.cuts = self._no_rows()
-        """Limits as linearised where they were broken. They show what one tangent cannot."""
+    effort = 1
+    """What judging one setting takes, in power flows."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self._point = problem, stack_point(problem.formulation.scenarios)
+
+    def loaded(self) -> Problem:
+        """Cases share their engines."""
+        self.problem.engine.load(self._point)
+        return self.problem
+
+    def controls(self, set_points: Floats) -> Floats:
+        """Where they stand in this case, for a batch of set points."""
+        return set_points
+
+    def in_set_points(
+        self, a: Floats, excess: Floats, set_points: Floats, holds: bool
+    ) -> tuple[Floats, Floats]:
+        """Linearised limits on the controls, as limits on the set points."""
+        return a, excess
+
+    def linearise(self, controls: Floats) -> Linearisation | None:
+        """On a large grid, only the readings and the quantities nearest to their limits get a gradient."""
+        problem, blocks = self.loaded(), self.problem.network.blocks
+        if blocks.count <= _MOST_GRADIENTS:
+            point = problem.engine.linearise(controls)
+        else:
+            excess = problem.limits.excess(problem.power_flows(controls[None])[0])[: blocks.count]
+            excess[blocks.readings] = np.inf
+            rows = np.argsort(-excess, kind="stable")[: _MOST_GRADIENTS + len(excess[blocks.readings])]
+            if point := problem.engine.linearise(controls, rows):
+                gradient = np.zeros((blocks.count, len(controls)))
+                gradient[rows] = point.gradient
+                point = point._replace(gradient=gradient)
+        if point is None or (couplings := problem.formulation.couplings) is None:
+            return point
+        quantities = np.append(point.quantities, couplings.matrix @ controls)
+        return Linearisation(controls, quantities, np.vstack([point.gradient, couplings.matrix.toarray()]))
+
+
+class Topology(Protocol):
+    """A time step in one topology."""
+
+    def cases(self) -> Sequence[Case]:
+        """Those that are in the problem so far. The first has the intact grid. None if it is barred."""
+
+    def fixed_violation(self) -> float:
+        """Of the cases that no set points mend."""
+
+    def alone(self) -> Floats:
+        """The best set points for this step by itself."""
+
+
+class Stage:
+    """Its variables are the set points, then the number of the topology if there are several, and then the
+    two of a sharing rule if there is one.
+    """
+
+    def __init__(
+        self,
+        drives: Ints,
+        box: Candidates,
+        topologies: Sequence[Topology],
+        rule: RuleStep | None,
+        scale: float,
+    ) -> None:
+        """`box` is that of the set points, and `scale` the cost that the objective counts as 1."""
+        self.drives, self._box, self.topologies, self._rule, self._scale = (
+            drives,
+            box,
+            topologies,
+            rule,
+            scale,
+        )
+        self._count = len(box.lower)
+        self._cuts: dict[int, StepRows] = {}
         self.watched: set[int] = set()
         """The limits that a linear program has needed so far."""
 
-    @property
-    def quantity_count(self) -> int:
-        return len(self._problem.limits.lower)
+    def topology_of(self, setting: Floats) -> int:
+        return int(setting[self._count]) if len(self.topologies) > 1 else 0
 
-    def _no_rows(self) -> Rows:
-        return Rows(np.zeros((0, len(self.drives))), np.zeros(0), np.zeros(0, np.int64))
+    def set_points(self, settings: Floats) -> Floats:
+        """For a batch."""
+        set_points = settings[:, : self._count]
+        return set_points if self._rule is None else self._rule.applied(set_points, settings[:, -2:])
 
-    def _loaded(self) -> Problem:
-        """Stages share their engines."""
-        self._problem.engine.load(self._point)
-        return self._problem
+    def setting_for(self, set_points: Floats, topology: int) -> Floats:
+        """The inverse of `set_points`, as nearly as a rule allows."""
+        numbered = [topology] if len(self.topologies) > 1 else []
+        if self._rule is None:
+            return np.append(set_points, numbered)
+        return np.concatenate([self._rule.unruled(set_points), numbered, self._rule.nearest(set_points)])
 
-    def _judge(self, quantities: Floats) -> tuple[Floats, Floats]:
-        violation = self._problem.limits.violation(quantities)
-        violation = np.where(np.isinf(violation), _DIVERGED, np.minimum(violation, _DIVERGED - 1))
-        if self._reading_costs is None:
+    def effort(self, setting: Floats) -> int:
+        """Of judging one setting, in quantities."""
+        cases = self.topologies[self.topology_of(setting)].cases()
+        return sum(case.effort * len(case.problem.limits.lower) for case in cases)
+
+    def cuts(self, setting: Floats) -> StepRows:
+        """Limits as linearised where they were broken in that topology. They show what one tangent cannot."""
+        return self._cuts.get(self.topology_of(setting), StepRows.none(len(setting)))
+
+    def _judge(self, case: Case, quantities: Floats) -> tuple[Floats, Floats]:
+        problem = case.problem
+        violation = problem.limits.violation(quantities)
+        if (costs := problem.formulation.reading_costs) is None:
             return violation, np.zeros(violation.shape)
-        readings = np.nan_to_num(quantities[..., self._problem.network.blocks.readings])
-        return violation, self._reading_costs.each(readings).sum(axis=-1)
+        readings = np.nan_to_num(quantities[..., problem.network.blocks.readings])
+        return violation, costs.each(readings).sum(axis=-1)
+
+    def _totals(self, topology: Topology, violation: Floats, cost: Floats, set_points: Floats) -> Floats:
+        violation = violation + topology.fixed_violation()
+        cost = cost if self._rule is None else cost + self._rule.cost(set_points)
+        violation = np.where(np.isinf(violation), _DIVERGED, np.minimum(violation, _DIVERGED - 1))
+        return np.array([violation, cost / self._scale])
 
     def flows(self, settings: Floats) -> Floats:
-        """The violations and the reading costs of a batch, as two rows."""
-        problem = self._loaded()
-        return np.hstack([self._judge(problem.power_flows(batch)) for batch in problem.batches(settings)])
+        """The violations and the own costs of a batch, as two rows."""
+        found, numbers = np.zeros((2, len(settings))), np.array([*map(self.topology_of, settings)])
+        for number in np.unique(numbers).tolist():
+            topology, set_points = self.topologies[number], self.set_points(settings[numbers == number])
+            sums = np.zeros((2, len(set_points)))
+            for case in topology.cases():
+                controls, problem = case.controls(set_points), case.loaded()
+                sums += np.hstack(
+                    [self._judge(case, problem.power_flows(b)) for b in problem.batches(controls)]
+                )
+            found[:, numbers == number] = self._totals(topology, sums[0], sums[1], set_points)
+        return found
 
     def settled(self, setting: Floats) -> Floats:
         """With the continuous variables at their best for this step alone."""
-        return settle(self._loaded(), Dispatch.unchecked(setting), ipopt=False).setting
+        cases, setting = self.topologies[self.topology_of(setting)].cases(), setting.copy()
+        if self._rule and self._rule.is_continuous:
+            trials = np.tile(setting, (_SHARES_TRIED, 1))
+            trials[:, -1] = np.linspace(0, 1, _SHARES_TRIED)
+            setting = trials[self.flows(trials)[0].argmin()]
+        if cases:
+            set_points, free = self.set_points(setting[None])[0], self._box.continuous.copy()
+            free[self._rule.units if self._rule else []] = False
+            lower, upper = np.where(free, [self._box.lower, self._box.upper], set_points)
+            held = Candidates(lower, upper, np.full((self._count, 1), np.nan))
+            relaxed = relax(cases[0].loaded(), held, Dispatch.unchecked(set_points), ipopt=False)
+            setting[: self._count][free] = relaxed.setting[free]
+        return setting
 
-    def _linearise(self, setting: Floats) -> Linearisation | None:
-        """On a large grid, only the readings and the quantities nearest to their limits get a gradient."""
-        problem, blocks = self._problem, self._problem.network.blocks
-        if blocks.count <= _MOST_GRADIENTS:
-            return problem.engine.linearise(setting)
-        excess = problem.limits.excess(problem.power_flows(setting[None])[0])[: blocks.count]
-        excess[blocks.readings] = np.inf
-        rows = np.argsort(-excess, kind="stable")[: _MOST_GRADIENTS + len(excess[blocks.readings])]
-        if (point := problem.engine.linearise(setting, rows)) is None:
-            return None
-        gradient = np.zeros((blocks.count, len(setting)))
-        gradient[rows] = point.gradient
-        return point._replace(gradient=gradient)
-
-    def tangent(self, setting: Floats) -> Tangent:
-        problem, slope = self._loaded(), np.zeros(len(setting))
-        if (point := self._linearise(setting)) is None:
-            return Tangent(setting, _DIVERGED, 0.0, slope, self._rows_from_retreat(setting))
-        quantities, gradient = point.quantities, point.gradient
-        if self._reading_costs is not None:
-            readings = problem.network.blocks.readings
-            slope = np.mean(self._reading_costs.slopes(quantities[readings]), axis=0) @ gradient[readings]
-        if (couplings := problem.formulation.couplings) is not None:
-            quantities = np.append(quantities, couplings.matrix @ setting)
-            gradient = np.vstack([gradient, couplings.matrix.toarray()])
-        violation, cost = map(float, self._judge(quantities))
-        return Tangent(setting, violation, cost, slope, self._rows(setting, quantities, gradient))
-
-    def _rows_from_retreat(self, setting: Floats) -> Rows:
-        """Where the power flow diverges, a model from where it converges shows the way back."""
-        variables = self._problem.variables
-        for retreat in variables.retreats():
-            for share in (0.25, 0.5, 1.0):
-                trial = setting + share * (retreat - setting)
-                if self.flows(trial[None])[0, 0] < _DIVERGED:
-                    return self.tangent(trial).rows
-        return self._no_rows()
-
-    def _rows(self, setting: Floats, quantities: Floats, gradient: Floats) -> Rows:
-        limits, box = self._problem.limits, self._problem.variables.candidates
-        swing = np.abs(gradient) @ np.maximum(box.upper - setting, setting - box.lower) * limits.weight
-        excess = (np.array([limits.lower - quantities, quantities - limits.upper]) * limits.weight).T
-        nearness = (excess / np.maximum(swing, 1e-12)[:, None]).ravel()
-        # A limit that no variable acts on is a matter for the verdict alone.
-        limit = np.flatnonzero((nearness > -1) & np.repeat(swing > 1e-9, 2))
-        limit = limit[np.argsort(-nearness[limit], kind="stable")[:_MOST_ROWS]]
-        a = gradient[limit // 2] * (np.where(limit % 2, 1.0, -1.0) * limits.weight[limit // 2])[:, None]
-        return Rows(a, a @ setting - excess.ravel()[limit], limit)
-
-    def learn(self, tangent: Tangent) -> None:
-        """Keep the worst limits that a setting breaks as cuts. One that breaks none refutes cuts."""
-        if tangent.violation == 0:
-            self.cuts = self.cuts.only(np.flatnonzero(self.cuts.excess(tangent.setting) <= TOLERANCE))
-        else:
-            excess = tangent.rows.excess(tangent.setting)
-            worst = np.argsort(-excess, kind="stable")[:_CUTS_PER_POINT]
-            self.cuts = self.cuts.joined(tangent.rows.only(worst[excess[worst] > TOLERANCE]))
-
-
-def _own_couplings(couplings: Couplings, stage_of: Ints) -> Ints:
-    """For each coupling, the stage that holds all of its variables, or -1."""
-    stages, starts = stage_of[couplings.matrix.indices], couplings.matrix.indptr[:-1]
-    lowest, highest = np.minimum.reduceat(stages, starts), np.maximum.reduceat(stages, starts)
-    return np.where(lowest == highest, lowest, -1)
-
-
-def _rows_of(couplings: Couplings | None, chosen: Ints, columns: Ints | slice) -> Couplings | None:
-    if couplings is None or not len(chosen):
-        return None
-    return Couplings(couplings.matrix[chosen][:, columns], couplings.lower[chosen], couplings.upper[chosen])
-
-
-def split(formulation: Formulation, pose: Pose) -> tuple[list[Stage], Couplings | None]:
-    """The stages in order, and the couplings between them. One within a stage is among its limits."""
-    variables, couplings = formulation.variables, formulation.couplings
-    groups: dict[tuple[int, ...], list[Scenario]] = {}
-    for scenario in formulation.scenarios:
-        drives = np.arange(formulation.wiring.control_count) if scenario.drives is None else scenario.drives
-        groups.setdefault(tuple(drives.tolist()), []).append(replace(scenario, drives=None))
-    stage_of = np.full(len(variables.present), -1)
-    for number, members in enumerate(groups):
-        stage_of[list(members)] = number
-    owner = np.zeros(0, np.int64) if couplings is None else _own_couplings(couplings, stage_of)
-    stages = []
-    for number, (members, scenarios) in enumerate(groups.items()):
-        drives = np.array(members, np.int64)
-        own = _rows_of(couplings, np.flatnonzero(owner == number), drives)
-        part = Formulation(
-            scenarios[0].wiring or formulation.wiring, variables.taking(drives), (*scenarios,), own
+    def tangent(self, setting: Floats, *, fallback_starts: bool = True) -> StepTangent:
+        topology, set_points = self.topologies[self.topology_of(setting)], self.set_points(setting[None])[0]
+        sums, slope, parts = np.zeros(2), np.zeros(self._count), []
+        for number, case in enumerate(topology.cases()):
+            if (point := case.linearise(case.controls(set_points[None])[0])) is None:
+                rows = self._rows_from_afar(setting, case) if fallback_starts else StepRows.none(len(setting))
+                return StepTangent(setting, _DIVERGED, 0.0, np.zeros(len(setting)), rows)
+            sums += (judged := self._judge(case, point.quantities))
+            if (costs := case.problem.formulation.reading_costs) is not None:
+                readings = case.problem.network.blocks.readings
+                slope += np.mean(costs.slopes(point.quantities[readings]), axis=0) @ point.gradient[readings]
+            a, excess, limit = self._near_limits(case, point)
+            a, excess = case.in_set_points(a, excess, set_points, bool(judged[0] == 0))
+            parts.append((a, excess, limit + number * _LIMITS_PER_CASE))
+        violation, cost = self._totals(topology, sums[0], sums[1], set_points).tolist()
+        slope = self._in_variables(
+            (slope if self._rule is None else slope - self._rule.prices)[None], setting
         )
-        stages.append(Stage(pose(part), drives, formulation.cost_scale))
-    return stages, _rows_of(couplings, np.flatnonzero(owner < 0), slice(None))
+        return StepTangent(
+            setting, violation, cost, slope[0] / self._scale, self._rows(setting, set_points, parts)
+        )
+
+    def _swing(self, gradient: Floats, at: Floats) -> Floats:
+        return np.abs(gradient) @ np.maximum(self._box.upper - at, at - self._box.lower)
+
+    def _near_limits(self, case: Case, point: Linearisation) -> tuple[Floats, Floats, Ints]:
+        """The gradients, excesses and numbers of those that some setting would break."""
+        limits, quantities = case.problem.limits, point.quantities
+        swing = np.repeat(self._swing(point.gradient, point.setting) * limits.weight, 2)
+        excess = (np.array([limits.lower - quantities, quantities - limits.upper]) * limits.weight).T.ravel()
+        # A limit that no variable acts on is a matter for the verdict alone.
+        limit = np.flatnonzero((excess > -swing) & (swing > 1e-9))
+        limit = limit[np.argsort(-excess[limit] / swing[limit], kind="stable")[:_MOST_ROWS]]
+        factors = np.where(limit % 2, 1.0, -1.0) * limits.weight[limit // 2]
+        return point.gradient[limit // 2] * factors[:, None], excess[limit], limit
+
+    def _rows(
+        self, setting: Floats, set_points: Floats, parts: list[tuple[Floats, Floats, Ints]]
+    ) -> StepRows:
+        if not parts:
+            return StepRows.none(len(setting))
+        a, excess, limit = map(np.concatenate, zip(*parts, strict=True))
+        if len(parts) > 1:
+            swing = self._swing(a, set_points)
+            near = np.flatnonzero((excess > -swing) & (swing > 1e-9))
+            near = near[np.argsort(-excess[near] / swing[near], kind="stable")[:_MOST_ROWS]]
+            a, excess, limit = a[near], excess[near], limit[near]
+        a = self._in_variables(a, setting)
+        return StepRows(a, a @ setting - excess, limit)
+
+    def _in_variables(self, gradient: Floats, setting: Floats) -> Floats:
+        """From the derivatives by the set points."""
+        if len(setting) == self._count:
+            return gradient
+        whole = np.hstack([gradient, np.zeros((len(gradient), len(setting) - self._count))])
+        if self._rule:
+            whole[:, -1] = gradient[:, self._rule.units] @ self._rule.slopes(setting[-2:])
+            whole[:, self._rule.units] = 0.0
+        return whole
+
+    def _rows_from_afar(self, setting: Floats, case: Case) -> StepRows:
+        """Where the power flow diverges, a model from where it converges shows the way back."""
+        for start in case.problem.variables.fallback_starts():
+            for share in (0.25, 0.5, 1.0):
+                trial = setting + share * (np.append(start, setting[self._count :]) - setting)
+                if not (tangent := self.tangent(trial, fallback_starts=False)).diverged:
+                    return tangent.rows
+        return StepRows.none(len(setting))
+
+    def learn(self, tangent: StepTangent) -> None:
+        """Keep the worst limits that a setting breaks as cuts. One that breaks none refutes cuts."""
+        cuts = self.cuts(setting := tangent.setting)
+        if self._rule:  # they would hold for one state of its caps only
+            return
+        if tangent.violation == 0:
+            cuts = cuts.only(np.flatnonzero(cuts.excess(setting) <= TOLERANCE))
+        else:
+            excess = tangent.rows.excess(setting)
+            worst = np.argsort(-excess, kind="stable")[:_CUTS_PER_POINT]
+            cuts = cuts.joined(tangent.rows.only(worst[excess[worst] > TOLERANCE]))
+        self._cuts[self.topology_of(setting)] = cuts

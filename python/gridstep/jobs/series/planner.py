@@ -2,28 +2,30 @@
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from gridstep.core.arrays import Floats
-from gridstep.errors import EngineError, InputError
-from gridstep.grid.controls.rows import POSITIONERS
+from gridstep.core.arrays import Bools, Floats
+from gridstep.grid.controls.rows import UNITS
 from gridstep.grid.controls.through_time import UNCAPPED
 from gridstep.grid.state import State
-from gridstep.jobs.deciding import Decision
-from gridstep.jobs.instant.optimiser import Optimiser, Run
-from gridstep.jobs.instant.plan_model import Devices, PlanModel, PlanStep, Surroundings
-from gridstep.jobs.instant.planning import secure_plan
+from gridstep.jobs.deciding import Decision, carry_out, decide
+from gridstep.jobs.instant.run import Hints
+from gridstep.jobs.plan.model import Devices, PlanModel, PlanStep, Surroundings, slots_of
+from gridstep.jobs.plan.securing import secure_plan
 from gridstep.jobs.series.records import Decided, attempt
 from gridstep.jobs.series.study import Setup, Timeline
 from gridstep.jobs.series.windows import Window, hours_in_service, storages_of, window_at
 from gridstep.jobs.topologies import Topologies
+from gridstep.optimise.plan.run import Planned
 from gridstep.progress import doing
 from gridstep.result import Result
+
+_NOTHING_ALLOWED = "the limits on moves leave no allowed topology, or no caps that follow the sharing rule"
 
 
 class PlanCarry(NamedTuple):
@@ -45,8 +47,7 @@ def _stored_carry(table: pa.Table) -> PlanCarry:
 class _Alone(NamedTuple):
     """A step as a series without a horizon solves it."""
 
-    optimiser: Optimiser
-    run: Run
+    decision: Decision
     level: Floats
     seconds: float
 
@@ -56,7 +57,8 @@ class _Decided(NamedTuple):
 
     alone: _Alone
     setting: Floats
-    outages: tuple[int, ...]
+    topology: Bools
+    hints: Hints
     before: PlanCarry
     after: PlanCarry
     timed_out: bool
@@ -71,41 +73,39 @@ class Planner:
     ) -> None:
         """`stored` is the table `carry` of the chunk before the first that is asked for, if there is one."""
         self._setup, self._timeline, self._series = setup, timeline, series
-        self._topologies, self._base, self._storages = grid, grid.base, storages_of(setup)
-        self._model = grid.given.model
-        first = Devices.at_first(self._model, self._base, self._storages)
+        self._grid, self._storages, self._slots = grid, storages_of(setup), slots_of(grid.given.model)
+        first = Devices.at_first(grid, self._storages)
         self._start = self._end = PlanCarry(first, first.level) if stored is None else _stored_carry(stored)
         self._committed, self._decided, self._next_step = range(0), dict[int, _Decided | str](), -1
         self._solved_alone: dict[int, _Alone | str] = {}
         rows = setup.controls
-        self._is_position = np.array([row.element in POSITIONERS for row in rows], bool)
+        self._is_position = np.array([row.element not in UNITS for row in rows], bool)
         self._is_capped = np.array([row.steps_percent is not None for row in rows], bool)
         self._move_price = np.array(
-            [r.price if r.element in POSITIONERS else r.price_per_command or 0.0 for r in rows]
+            [r.price if r.element not in UNITS else r.price_per_command or 0.0 for r in rows]
         )
 
     def _state(self, step: int, level: Floats) -> State:
-        return {**self._model.positioned(self._base, level), **self._timeline.injections(step)}
+        grid, model = self._grid, self._grid.given.model
+        state = {**model.positioned(grid.base, level), **self._timeline.injections(step)}
+        return grid.switches.switched(state, level[len(model.owners) :] != 0)
 
-    def _alone(self, step: int, level: Floats) -> _Alone | str:
-        started, state, limit = time.monotonic(), self._state(step, level), self._setup.options.time_limit
-        try:
-            optimiser = self._topologies.optimiser(state)
-            optimiser.model.injections.check(state)
-            run = optimiser.run(state, self._setup.options, started + (math.inf if limit is None else limit))
-        except InputError as error:
-            return f"InputError: {error}"
-        setting, control_of = run.after.setting, self._model.control_of
-        columns, level = optimiser.model.setpoints(state, setting, run.after.quantities)[0], setting.copy()
+    def _alone(self, step: int, level: Floats, goes_on: bool) -> _Alone:
+        started, state = time.monotonic(), self._state(step, level)
+        decision = decide(self._grid, state, self._setup.options, least_moves=False, goes_on=goes_on)
+        model, after = decision.optimiser.model, decision.run.after
+        columns = model.setpoints(state, after.setting, after.quantities)[0]
+        level = np.append(after.setting, model.switches.present)
         caps = np.where(columns["p_mw"] == columns["p_before_mw"], UNCAPPED, columns["step_percent"])
-        level[control_of[self._is_capped]] = caps[self._is_capped]
-        return _Alone(optimiser, run, level, time.monotonic() - started)
+        level[self._slots[self._is_capped]] = caps[self._is_capped]
+        return _Alone(decision, level, time.monotonic() - started)
 
     def _each_alone(self, steps: range, level: Floats) -> dict[int, _Alone | str]:
         """Windows overlap, so half of them are known."""
-        known, self._solved_alone = self._solved_alone, {}
+        known, self._solved_alone, goes_on = self._solved_alone, {}, False
         for step in steps:
-            alone = self._solved_alone[step] = known.get(step) or self._alone(step, level)
+            alone = self._solved_alone[step] = known.get(step) or attempt(self._alone, step, level, goes_on)
+            goes_on = isinstance(alone, _Alone) and alone.decision.has_searched
             level = alone.level if isinstance(alone, _Alone) else level
         return self._solved_alone
 
@@ -118,44 +118,49 @@ class Planner:
         }
         if not sound:
             return decided, carry
-        started, options = time.monotonic(), self._setup.options
-        steps = [
-            PlanStep(
-                alone.optimiser,
-                self._state(step, carry.devices.level),
-                self._timeline.day(step),
-                alone.run.after.setting,
-            )
-            for step, alone in sound.items()
-        ]
-        after = hours_in_service(self._setup, self._timeline, range(window.steps.stop, self._series.stop))
-        around = Surroundings(self._timeline.step_hours, carry.devices, self._storages, after)
-        seconds = math.inf if options.time_limit is None else options.time_limit * len(window.committed)
-        try:
-            model, effort = PlanModel(steps, around, options), len(window.committed) / len(window.steps)
-            plan, outages = secure_plan(
-                model, [alone.run for alone in sound.values()], effort, started + seconds
-            )
-        except (EngineError, ArithmeticError) as error:
+        started = time.monotonic()
+        if isinstance(planned := attempt(self._solve, window, sound, carry.devices), str):
             self._solved_alone = {}  # they followed from steps that are now left out
-            return dict.fromkeys(window.committed, f"{type(error).__name__}: {error}"), carry
+            return dict.fromkeys(window.committed, planned), carry
+        model, plan = planned
         seconds = (time.monotonic() - started) / len(window.committed)
-        parts = zip(sound.items(), model.settings(plan), outages, model.devices(plan), strict=True)
-        for (step, alone), setting, own_outages, devices in parts:
+        for (step, alone), chosen, devices in zip(
+            sound.items(), model.chosen(plan), model.devices(plan), strict=True
+        ):
             if step in window.committed:
                 before, carry = carry, PlanCarry(devices, alone.level)
-                decided[step] = _Decided(alone, setting, own_outages, before, carry, plan.timed_out, seconds)
+                decided[step] = (
+                    _NOTHING_ALLOWED
+                    if chosen.cases is None
+                    else _Decided(
+                        alone, *chosen[:2], chosen.cases.hints, before, carry, plan.timed_out, seconds
+                    )
+                )
         return decided, carry
+
+    def _solve(
+        self, window: Window, sound: Mapping[int, _Alone], before: Devices
+    ) -> tuple[PlanModel, Planned]:
+        timeline, options, started = self._timeline, self._setup.options, time.monotonic()
+        hours = timeline.step_hours
+        steps = [
+            PlanStep(self._state(step, before.level), timeline.day(step), hours, hours, alone.decision)
+            for step, alone in sound.items()
+        ]
+        after = hours_in_service(self._setup, timeline, range(window.steps.stop, self._series.stop))
+        model = PlanModel(self._grid, steps, Surroundings(before, self._storages, after), options)
+        seconds = math.inf if options.time_limit is None else options.time_limit * len(window.committed)
+        return model, secure_plan(model, len(window.committed) / len(window.steps), started + seconds)
 
     def _moves(self, before: Floats, after: Floats) -> Floats:
         """For each row, its commands or the positions that it moved."""
-        before, after = before[self._model.control_of], after[self._model.control_of]
+        before, after = before[self._slots], after[self._slots]
         moves: Floats = (self._is_capped & (before != after)).astype(float)
         moves[self._is_position] = np.abs(after[self._is_position] - before[self._is_position])
         return moves
 
     def _alone_columns(self, decided: _Decided) -> dict[str, Any]:
-        optimiser, run, level, _ = decided.alone
+        (optimiser, run, *_), level, _ = decided.alone
         variables, setting = run.problem.variables, run.after.setting
         moves = self._moves(decided.before.alone_level, level)
         per_hour = variables.cost(np.where(variables.positions, variables.present, setting))
@@ -169,7 +174,7 @@ class Planner:
 
     def _priced(self, result: Result, decided: _Decided) -> Result:
         """With the caps in force and the charge, and with the costs of the step's whole length."""
-        hours, control_of, after = self._timeline.step_hours, self._model.control_of, decided.after.devices
+        hours, control_of, after = self._timeline.step_hours, self._slots, decided.after.devices
         columns: Any = result._tables["setpoints"]
         moves = self._moves(decided.before.devices.level, after.level)
         cost = np.where(self._is_position, 0.0, columns["cost"] * hours) + moves * self._move_price
@@ -189,14 +194,14 @@ class Planner:
         return replace(
             result,
             cost=float(cost.sum()) + result.loss_price * (result.losses_mw or 0.0) * hours,
-            timed_out=decided.timed_out or decided.alone.run.problem.timed_out,
+            timed_out=decided.timed_out or decided.alone.decision.run.problem.timed_out,
             _tables={**result._tables, "setpoints": columns},
         )
 
     def _pending(self, step: int, decided: _Decided) -> Decided:
-        optimiser, alone = decided.alone.optimiser, self._alone_columns(decided)
-        state = self._state(step, decided.before.devices.level)
-        run = optimiser.given(state, decided.setting, self._setup.options, decided.outages)
+        state, alone = self._state(step, decided.before.devices.level), self._alone_columns(decided)
+        options = self._setup.options
+        decision = carry_out(self._grid, state, decided.topology, decided.setting, options, decided.hints)
 
         def restate(result: Result) -> Result:
             if result.status == "infeasible" and alone["alone_cleared"]:
@@ -206,7 +211,7 @@ class Planner:
                 result = replace(result, message=f"{result.message} {hint}")
             return self._priced(result, decided)
 
-        return Decided(Decision(optimiser, run), decided.alone.seconds + decided.seconds, restate, alone)
+        return Decided(decision, decided.alone.seconds + decided.seconds, restate, alone)
 
     def goes_on_with(self, timeline: Timeline, chunk: range) -> bool:
         return timeline is self._timeline and chunk.start == self._next_step

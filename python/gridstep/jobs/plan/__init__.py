@@ -1,0 +1,1 @@
+"""Consecutive time steps as one problem."""

@@ -1,0 +1,152 @@
+"""One time step of a plan in one topology, with the outages that have been seen to bind there."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from gridstep.core.arrays import Floats
+from gridstep.core.formulation import Formulation
+from gridstep.core.variables import Variables
+from gridstep.grid.state import State
+from gridstep.jobs.instant.cases import Cases
+from gridstep.jobs.instant.curative import SecondStage
+from gridstep.jobs.instant.optimiser import Optimiser
+from gridstep.jobs.instant.run import Hints, Run
+from gridstep.optimise.options import Options
+from gridstep.optimise.plan.stages import Case
+from gridstep.optimise.problem import Dispatch
+
+_FLOWS_PER_CURE = 20
+
+
+class CuredCase(Case):
+    """An outage after its curative actions, which are found anew for each setting."""
+
+    effort = _FLOWS_PER_CURE
+
+    def __init__(self, second: SecondStage, outage: int, present: Floats) -> None:
+        super().__init__(second.problem(outage, present))
+        self._second, self._outage = second, outage
+
+    def controls(self, set_points: Floats) -> Floats:
+        return np.array([self._second.cure(self._outage, setting).setting for setting in set_points])
+
+    def in_set_points(
+        self, a: Floats, excess: Floats, set_points: Floats, holds: bool
+    ) -> tuple[Floats, Floats]:
+        """A cure that holds is only one of many, so each limit gets all the relief that any could give it."""
+        follows, box = self._second.follows(self._outage, set_points), self.problem.variables.candidates
+        if holds:
+            ways = np.array([box.lower, box.upper]) - self.controls(set_points[None])
+            excess = excess + np.minimum(a * ways[0], a * ways[1]) @ ~follows
+        return a * follows, excess
+
+
+class StepInTopology:
+    """The `Topology` of a stage. Nothing is built until a search asks for it."""
+
+    def __init__(
+        self,
+        optimiser: Callable[[], Optimiser],
+        state: State,
+        options: Options,
+        hours: float,
+        has_rivals: bool,
+    ) -> None:
+        """With rival topologies, an outage counts even where no set points have a bearing on it."""
+        self._optimiser, self._state, self._options = optimiser, state, options
+        self._hours, self._has_rivals = hours, has_rivals
+        self.variables: Variables | None = None
+        """Those of the plan for this step, once it has them."""
+        self._built: tuple[object, list[Case]] = None, []
+        self._alone: Floats | None = None
+        self._secure: set[bytes] = set()
+
+    @cached_property
+    def _cases(self) -> Cases:
+        optimiser, options = self._optimiser(), self._options
+        intact = optimiser.model.formulation(
+            self._state, balanced=options.balanced, loss_price=options.loss_price
+        )
+        return optimiser.cases(
+            intact, self._state, replace(options, relaxation="auto", method="auto"), least_moves=False
+        )
+
+    @property
+    def intact(self) -> Formulation:
+        return self._cases.intact
+
+    @property
+    def hints(self) -> Hints:
+        cases = self._cases
+        return Hints(cases.outages, cases.cured, dict(cases.second.known) if cases.second else {})
+
+    @property
+    def size(self) -> int:
+        """How many outages have joined."""
+        cases = vars(self).get("_cases")
+        return len(cases.outages + cases.cured + cases.non_convergent) if cases else 0
+
+    def learn(self, run: Run, optimiser: Optimiser) -> None:
+        """From a run of this step alone."""
+        cases, self._alone = self._cases, run.after.setting
+        cases.non_convergent = tuple(np.flatnonzero(np.isinf(run.after.screening.preventive.excess)).tolist())
+        cases.outages = tuple(sorted({*cases.outages, *run.outages} - {*cases.non_convergent}))
+        cases.cured = tuple(sorted({*cases.cured, *run.cured}))
+        if cases.second and run.second:
+            cases.second.known |= run.second.known
+        if optimiser.clear(run.after):
+            self._secure.add(run.after.setting.tobytes())
+
+    def alone(self) -> Floats:
+        if self._alone is None:
+            optimiser = self._cases.optimiser
+            self.learn(run := optimiser.run(self._state, self._options, least_moves=False), optimiser)
+            self.grow(run.after.setting)
+            return run.after.setting
+        return self._alone
+
+    def cases(self) -> list[Case]:
+        cases = self._cases
+        if (key := (cases.outages, cases.cured)) != self._built[0]:
+            intact, *others = (preventive := cases.preventive()).scenarios
+            intact = replace(
+                intact, reading_costs=intact.reading_costs and intact.reading_costs.times(self._hours)
+            )
+            variables = self.variables or preventive.variables
+            found = [Case(cases.pose(replace(preventive, variables=variables, scenarios=(intact, *others))))]
+            if second := cases.second:
+                found += [CuredCase(second, outage, preventive.variables.present) for outage in cases.cured]
+            self._built = key, found
+        return self._built[1]
+
+    def fixed_violation(self) -> float:
+        return float(len(self._cases.non_convergent) * self._has_rivals)
+
+    def grow(self, set_points: Floats) -> None:
+        cases, key = self._cases, set_points.tobytes()
+        if len(cases.optimiser.contingencies) and key not in self._secure:
+            cases.pose(cases.intact)
+            if not cases.grow(
+                set_points, Dispatch.unchecked(set_points), curative=True, all_=self._has_rivals
+            ):
+                self._secure.add(key)
+            cases.screenings.clear()
+
+
+class Barred:
+    """A `Topology` that a step may not take."""
+
+    def __init__(self, set_points: Floats) -> None:
+        self._set_points = set_points
+
+    def cases(self) -> list[Case]:
+        return []
+
+    def fixed_violation(self) -> float:
+        return np.inf
+
+    def alone(self) -> Floats:
+        return self._set_points

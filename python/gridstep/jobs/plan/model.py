@@ -1,0 +1,260 @@
+"""The builder of a plan: consecutive time steps as the scenarios and couplings of one formulation."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from gridstep.core.arrays import Bools, Floats, Ints
+from gridstep.core.chains import Chain
+from gridstep.core.formulation import Formulation
+from gridstep.grid.controls import through_time as tied
+from gridstep.grid.controls.plan_columns import Storage
+from gridstep.grid.controls.rows import POSITIONERS, ControlRow
+from gridstep.grid.state import State
+from gridstep.jobs.deciding import Decision
+from gridstep.jobs.instant.gridmodel import GridModel
+from gridstep.jobs.plan.cases import Barred, StepInTopology
+from gridstep.jobs.plan.ruled import define_rule
+from gridstep.jobs.plan.shortlist import shortlist
+from gridstep.jobs.topologies import Topologies
+from gridstep.optimise.options import Options
+from gridstep.optimise.plan.problem import Horizon
+from gridstep.optimise.plan.rule import RuleStep
+from gridstep.optimise.plan.run import Planned
+from gridstep.optimise.plan.stages import Stage
+
+
+class Devices(NamedTuple):
+    """Where the devices stand after a time step: all that it hands to the next.
+
+    Each array has a *slot* for each control, and then one for each switch.
+    """
+
+    level: Floats
+    """A cap in percent, a position, 1 for closed, or a set point in MW, which is NaN before the first."""
+    energy_mwh: Floats
+    day: Floats
+    moves_that_day: Floats
+
+    @classmethod
+    def at_first(cls, grid: Topologies, storages: Mapping[int, Storage]) -> Self:
+        variables = grid.given.model.variables(grid.base)
+        level = np.where(variables.candidates.stepwise, tied.UNCAPPED, np.nan)
+        level = np.append(np.where(variables.positions, variables.present, level), grid.switches.present)
+        energy_mwh = np.full(len(level), np.nan)
+        energy_mwh[list(storages)] = [data.energy_mwh(data.soc_percent) for data in storages.values()]
+        return cls(level, energy_mwh, np.zeros(len(level)), np.zeros(len(level)))
+
+
+def slots_of(model: GridModel) -> Ints:
+    """For each row of the controls table."""
+    slots = model.control_of.copy()
+    slots[model.switches.places] = len(model.owners) + np.arange(len(model.switches))
+    return slots
+
+
+class PlanStep(NamedTuple):
+    state: State
+    """With the positions and the topology that hold before the plan's first step."""
+    day: int
+    hours: float
+    hours_since: float
+    """Since the step before began."""
+    alone: Decision
+
+
+class Surroundings(NamedTuple):
+    """What a plan needs to know beside its own steps."""
+
+    before: Devices
+    storages: Mapping[int, Storage]
+    """By control."""
+    hours_after: Mapping[int, float]
+    """For how long each storage is in service after the last step."""
+
+
+class Chosen(NamedTuple):
+    """What a plan does in one step."""
+
+    set_points: Floats
+    topology: Bools
+    cases: StepInTopology | None
+    """None if the limits on moves leave the step no allowed topology, or no caps that follow the rule."""
+
+
+def _end_range(row: ControlRow, data: Storage, hours_after: float) -> tuple[float, float]:
+    """Near enough to the final charge to reach it at half power, which leaves room for the grid's limits."""
+    if row.final_soc_percent is None:
+        return data.min_e_mwh, data.max_e_mwh
+    rates_mw = tied.stored_mw(np.array([data.max_p_mw, data.min_p_mw]), row.efficiency or 1.0)
+    lowest, highest = data.energy_mwh(row.final_soc_percent) - hours_after * rates_mw / 2
+    return lowest, highest
+
+
+class PlanModel:
+    def __init__(
+        self, grid: Topologies, steps: Sequence[PlanStep], around: Surroundings, options: Options
+    ) -> None:
+        self._steps, self._around, self._model = steps, around, grid.given.model
+        self._slots = slots_of(self._model)
+        self._models = [
+            grid.model(grid.switches.switched(step.state, grid.switches.present)) for step in steps
+        ]
+        guesses = np.array([step.alone.run.after.setting for step in steps])
+        hours, hours_since = np.array([(step.hours, step.hours_since) for step in steps]).T
+        alone = [model.variables(step.state) for model, step in zip(self._models, steps, strict=True)]
+        draft = self._draft = tied.PlanDraft(alone, guesses, hours, hours_since)
+        self._stepwise: list[tied.Stepwise] = []
+        self._storages: dict[int, tied.StorageSteps] = {}
+        for control in np.unique(self._slots[self._slots < guesses.shape[1]]).tolist():
+            self._define(control)
+        rules, of_rule = self._define_rule(options.sharing)
+        taken, of_topology = self._define_topologies(grid, options)
+        variables, couplings, setting = draft.finished()
+        first = self._models[0].formulation(steps[0].state, loss_price=options.loss_price * hours[0])
+        formulation = Formulation(first.wiring, variables, first.scenarios, couplings)
+        stages, box = [], variables.candidates
+        lower, upper = box.lower.copy(), box.upper.copy()
+        for at, drives in enumerate(np.column_stack([draft.numbers, *of_topology, *of_rule])):
+            own, rule = variables.taking(draft.numbers[at]), rules[at] if rules else None
+            for cases in self._cases[at].values():
+                cases.variables = own
+            topologies = [self._cases[at].get(t) or Barred(guesses[at]) for t in range(len(self._topologies))]
+            stages.append(Stage(drives, own.candidates, topologies, rule, formulation.cost_scale))
+            setting[drives] = stages[-1].setting_for(setting[draft.numbers[at]], taken[at])
+            ruled = drives[rule.units if rule else []]
+            lower[ruled] = upper[ruled] = setting[ruled]
+        chains = [one.chain for one in self._stepwise]
+        states = np.array([chain.nearest(setting[chain.variables]) for chain in chains], np.int64)
+        for chain, path in zip(chains, states, strict=True):
+            setting[chain.variables] = chain.values[np.arange(len(steps)), path]
+        self.horizon = Horizon(
+            formulation, replace(box, lower=lower, upper=upper), stages, chains, draft.exclusive
+        )
+        self.start = Planned(setting, states.reshape(-1, len(steps)))
+
+    def _rows(self, slot: int) -> list[ControlRow]:
+        return [self._model.rows[at] for at in np.flatnonzero(self._slots == slot)]
+
+    def _budget(self, slots: Sequence[int]) -> tied.Budget:
+        days, before = np.array([step.day for step in self._steps]), self._around.before
+        periods = np.cumsum(np.diff(days, prepend=days[0]) != 0)
+        caps = [
+            min(np.inf if r.max_moves_per_day is None else r.max_moves_per_day for r in self._rows(s))
+            for s in slots
+        ]
+        left = np.tile(np.array(caps, float), (periods[-1] + 1, 1))
+        left[0] = np.maximum(left[0] - (before.moves_that_day * (before.day == days[0]))[list(slots)], 0)
+        return tied.Budget(periods, left)
+
+    def _define_rule(self, rule: str | None) -> tuple[list[RuleStep], list[Ints]]:
+        """The rule in each step, and the variables of its caps and its share. A storage is free of it."""
+        sharings = [
+            m.formulation(step.state, sharing=rule).sharing
+            for m, step in zip(self._models, self._steps, strict=True)
+            if rule
+        ]
+        ruled = [s.without(list(self._storages)) for s in sharings if s is not None]
+        if not ruled or not len(ruled[0].units):
+            return [], []
+        parts = [one for one in self._stepwise if one.slots[0] in ruled[0].units]
+        slots = [int(one.slots[0]) for one in parts]
+        joint, shares, rules = define_rule(
+            self._draft, ruled, [self._rows(s)[0] for s in slots], parts, self._budget(slots)
+        )
+        self._stepwise = [*(one for one in self._stepwise if one.slots[0] not in slots), joint]
+        return rules, [joint.chain.variables, shares]
+
+    def _define_topologies(self, grid: Topologies, options: Options) -> tuple[list[int], list[Ints]]:
+        """The one that each step takes alone, and the variables that number them."""
+        steps, switches = self._steps, grid.switches
+        alone = np.array([step.alone.optimiser.model.switches.present for step in steps])
+        listed, barred = shortlist(grid, [step.state for step in steps], alone, options)
+        taken = [int((listed == topology).all(axis=1).argmax()) for topology in alone]
+        self._topologies, self._cases = listed, list[dict[int, StepInTopology]]()
+        for step, own, allowed in zip(steps, taken, ~barred, strict=True):
+            cases = {
+                t: StepInTopology(
+                    partial(grid.optimiser, step.state, listed[t]),
+                    step.state,
+                    options,
+                    step.hours,
+                    len(listed) > 1,
+                )
+                for t in np.flatnonzero(allowed).tolist()
+            }
+            if own in cases:
+                cases[own].learn(step.alone.run, step.alone.optimiser)
+            self._cases.append(cases)
+        if len(listed) == 1:
+            return taken, []
+        slots = np.flatnonzero(np.ptp(listed.astype(int), axis=0))
+        positions, prices = listed[:, slots].astype(np.int64), switches.prices[slots]
+        slots += len(self._model.owners)
+        most = np.inf if options.max_switchings is None else options.max_switchings
+        budget = self._budget(slots.tolist())
+        chain = Chain(
+            *tied.numbering(self._draft, len(listed)), positions, 0, 0, False, prices, *budget, barred, most
+        )
+        self._stepwise.append(tied.Stepwise(chain, slots, positions.astype(float)))
+        return taken, [chain.variables]
+
+    def _define(self, control: int) -> None:
+        rows, draft, level = self._rows(control), self._draft, self._around.before.level[control]
+        if (row := rows[0]).element in POSITIONERS:
+            price = sum(member.price for member in rows)
+            self._stepwise.append(tied.define_positions(draft, control, price, self._budget([control])))
+        elif row.steps_percent is not None:
+            self._stepwise.append(tied.define_caps(draft, control, row, level, self._budget([control])))
+        elif row.element == "storage":
+            storage = self._storages[control] = self._storage(control, row)
+            tied.define_storage(draft, control, storage)
+            if row.ramp_mw_per_h is not None:
+                goes_on = self._around.hours_after[control] > 0
+                tied.define_storage_ramp(draft, control, storage, row.ramp_mw_per_h, level, goes_on)
+        elif row.ramp_mw_per_h is not None:
+            tied.define_ramp(draft, control, row.ramp_mw_per_h, level)
+
+    def _storage(self, control: int, row: ControlRow) -> tied.StorageSteps:
+        signs = np.array(
+            [m.unit_signs(s.state)[control] for m, s in zip(self._models, self._steps, strict=True)]
+        )
+        data, energy_mwh = self._around.storages[control], self._around.before.energy_mwh[control]
+        end_mwh = _end_range(row, data, self._around.hours_after[control])
+        direction = np.where(signs == 0, 1.0, signs)
+        return tied.StorageSteps(data, row.efficiency or 1.0, direction, signs != 0, energy_mwh, end_mwh)
+
+    @property
+    def size(self) -> int:
+        """How many outages have joined, in all steps and topologies."""
+        return sum(cases.size for step in self._cases for cases in step.values())
+
+    def chosen(self, plan: Planned) -> list[Chosen]:
+        barred, found = np.zeros(len(self._steps), bool), []
+        for chain, path in zip(self.horizon.chains, plan.states, strict=True):
+            barred |= chain.barred_on(path)
+        for stage, cases, is_barred in zip(self.horizon.stages, self._cases, barred, strict=True):
+            number = stage.topology_of(setting := plan.setting[stage.drives])
+            own = None if is_barred else cases.get(number)
+            found.append(Chosen(stage.set_points(setting[None])[0], self._topologies[number], own))
+        return found
+
+    def devices(self, plan: Planned) -> list[Devices]:
+        """After each step."""
+        levels = np.array([np.append(one.set_points, one.topology) for one in self.chosen(plan)])
+        energies, moves, before = np.full(levels.shape, np.nan), np.zeros(levels.shape), self._around.before
+        for one, path in zip(self._stepwise, plan.states, strict=True):
+            levels[:, one.slots], moves[:, one.slots] = one.levels[path], one.chain.moves_on(path)
+        for control, storage in self._storages.items():
+            levels[:, control] *= storage.direction
+            gains_mwh = self._draft.hours * tied.stored_mw(levels[:, control], storage.efficiency)
+            bounds = storage.data.min_e_mwh, storage.data.max_e_mwh
+            energies[:, control] = np.clip(storage.energy_mwh + gains_mwh.cumsum(), *bounds)
+        found = []
+        for step, level, energy_mwh, moved in zip(self._steps, levels, energies, moves, strict=True):
+            that_day = moved + before.moves_that_day * (before.day == step.day)
+            found.append(before := Devices(level, energy_mwh, np.full(len(level), float(step.day)), that_day))
+        return found
