@@ -124,7 +124,7 @@ def lightsim_batch(net: Any, farms_mw: Floats) -> tuple[float, Floats]:
         sweep.compute_flows()
 
     times = []
-    for algorithm in (AlgorithmType.NR_KLU, AlgorithmType.NRSing_KLU):
+    for algorithm in (AlgorithmType.NR_KLU, AlgorithmType.KLUSolverSingleSlack):
         sweep.change_algorithm(algorithm)
         times.append(median_seconds(solve))
     return min(times), np.abs(sweep.get_voltages()).max(axis=1)

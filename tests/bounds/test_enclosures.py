@@ -15,7 +15,7 @@ from gridstep.jobs.solver import build_optimiser
 from gridstep.optimise.bounds.box import Box
 from gridstep.optimise.bounds.devices import Snapshot
 from gridstep.optimise.bounds.lifting import lift
-from gridstep.optimise.bounds.program import Program
+from gridstep.optimise.bounds.program import BoundingLp
 from gridstep.optimise.bounds.relations import Angles, Cones, Curve, Products, Switched
 from gridstep.optimise.bounds.tightening import Tightener
 from quirks import QUIRKS, random_grid, with_quirks
@@ -125,7 +125,7 @@ def assert_kept(net, seed, apparent_power=False):
     system, cost = lift(case), float(case.controls.cost(setting))
     tightener, box, point = Tightener(system, cost + 1e-6), system.box, np.append(setting, vm**2)
     for _ in range(2):
-        program = Program(tightener.swept(box), tightener.budget)
+        program = BoundingLp(tightener.swept(box), tightener.budget)
         solution = program.cheapest(1e-6)
         box = tightener.probed(program, solution)
         assert solution.bound <= cost + 1e-6
@@ -153,7 +153,7 @@ def test_an_lp_that_is_cut_short_still_gives_a_bound():
     case, setting, _ = just_feasible(with_quirks("low_voltage_tap"), np.random.default_rng(3))
     cost = float(case.controls.cost(setting))
     enclosure = Tightener(lift(case), cost, time.monotonic() - 1).swept(lift(case).box)
-    program = Program(enclosure, cost)
+    program = BoundingLp(enclosure, cost)
     bound = program.cheapest().bound - program.least_cost
     optimum = linprog(program.cost_slopes, program._rows, program._most, bounds=(-1, 1)).fun
     assert bound == pytest.approx(optimum, abs=1e-6)

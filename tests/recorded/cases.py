@@ -1,11 +1,14 @@
-"""Seeded cases of every kind, through the public interface alone, so that any version can answer them.
+"""Seeded cases of every kind, through the public interface.
 
 `python -m recorded.cases`, run in tests/, writes the answers of the gridstep that is installed to
-answers.csv. The committed answers are those of 5d04e04. They show no optimum, only what must not get worse.
+answers.csv. They show no optimum, only what must not get worse: the status, the cost, and the work.
 """
 
+from collections import Counter
+from contextlib import ExitStack
 from functools import cache, partial
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandapower as pp
@@ -13,6 +16,8 @@ import pandas as pd
 
 import gridstep
 from grids import STEPS, add_line, feeder, table, wind
+from gridstep.optimise.linear import milp, rows
+from gridstep.physics.embedded import flows
 from pglib import load_case
 from quirks import QUIRKS, with_quirks
 
@@ -102,8 +107,8 @@ def storages(random):
     net = _congested(random)
     pp.create_storage(net, 4, -random.uniform(0.5, 2), 5.0, sn_mva=2.0)
     pp.create_storage(net, 3, -random.uniform(0.5, 2), 5.0, sn_mva=2.0, scaling=0.8)
-    rows = ("storage", 0, {"min_p_mw": -2.0, "price": 0.4}), ("storage", 1, {"steps": "0/50/100"})
-    return net, table(wind(net), *rows), {}
+    devices = ("storage", 0, {"min_p_mw": -2.0, "price": 0.4}), ("storage", 1, {"steps": "0/50/100"})
+    return net, table(wind(net), *devices), {}
 
 
 @family(12)
@@ -127,12 +132,12 @@ def reactive_ranges(random):
 def reactive_curves(random):
     net = _congested(random)
     percent, cos_phi = random.integers(3, 12), random.uniform(0.98, 0.998)
-    rows = (
+    devices = (
         ("sgen", 0, {"steps": STEPS, "cos_phi_of_p": f"50:1/100:-{cos_phi:.3f}"}),
         ("sgen", 1, {"steps": random.choice([STEPS, "continuous"])}),
         ("sgen", 2, {"steps": STEPS, "q_of_u": f"0.97:{percent}/0.99:0/1.02:0/1.06:-{percent}"}),
     )
-    return net, table(*rows), {}
+    return net, table(*devices), {}
 
 
 @family(24)
@@ -229,7 +234,26 @@ for kind, method, time_steps in (
     CASES |= {f"simbench-{kind}-{at}-{method}": partial(_simbench, kind, at, method) for at in time_steps}
 
 
+def counted(case):
+    """The result, and the calls that it took of the power flow's kernel and of the LP's."""
+    counts = Counter()
+
+    def counting(name, real):
+        return lambda *arguments: counts.update([name]) or real(*arguments)
+
+    with ExitStack() as patches:
+        for module, name, kind in (
+            (flows, "_iterate", "flows"),
+            (rows, "new_lp", "lps"),
+            (milp, "new_lp", "lps"),
+        ):
+            patches.enter_context(mock.patch.object(module, name, counting(kind, getattr(module, name))))
+        return CASES[case](), counts["flows"], counts["lps"]
+
+
 if __name__ == "__main__":
-    results = ((name, solve()) for name, solve in CASES.items())
-    rows = [(name, result.status, result.cost) for name, result in results]
-    pd.DataFrame(rows, columns=["case", "status", "cost"]).to_csv(ANSWERS, index=False, float_format="%.9g")
+    answers = [
+        (name, result.status, result.cost, *work) for name in CASES for result, *work in [counted(name)]
+    ]
+    frame = pd.DataFrame(answers, columns=["case", "status", "cost", "flows", "lps"])
+    frame.to_csv(ANSWERS, index=False, float_format="%.9g")

@@ -8,6 +8,7 @@ import typer
 
 from gridstep.choices import PLANT_KINDS
 from gridstep.cli import options as o
+from gridstep.cli.groups import FurtherSelection, Security, Source, Switching, arguments_of
 from gridstep.cli.series import Profiles, TimeSteps, time_step_rows
 from gridstep.errors import Fault, InputError
 
@@ -26,10 +27,16 @@ def _buses(text: str | None) -> list[int] | None:
 
 def _print(table: Any) -> None:
     least = ["at_least_mw"] * bool(table["at_least_mw"].max() > 0)
-    columns = [c for c in ("bus", "name", *least, "capacity_mw", "limit", "curtailed_percent") if c in table]
+    columns = [
+        c
+        for c in ("bus", "name", *least, "capacity_mw", "limit", "switching", "curtailed_percent")
+        if c in table
+    ]
     shown = table if len(table) <= _BUSES_SHOWN else table.nsmallest(_BUSES_SHOWN, "capacity_mw")
     print(
-        shown[columns].fillna({"name": "", "limit": ""}).to_string(index=False, float_format="{:.4f}".format)
+        shown[columns]
+        .fillna({"name": "", "limit": "", "switching": ""})
+        .to_string(index=False, float_format="{:.4f}".format)
     )
     if len(shown) < len(table):
         print(f"and {len(table) - len(shown)} buses with more room, which --out and --json list")
@@ -40,11 +47,11 @@ def _print(table: Any) -> None:
 
 
 def command(
-    grid: o.Grid,
+    source: Source,
+    selection: FurtherSelection,
+    switching: Switching,
+    security: Security,
     time_step: o.TimeStep = None,
-    no_storage: o.NoStorage = False,
-    apparent_power: o.ApparentPower = False,
-    enforce_q_lims: o.EnforceQLims = None,
     buses: Annotated[str | None, _plant("--buses", "Indices such as 3,7,12. Default: all.")] = None,
     kind: Annotated[str, _plant("--kind", f"One of {', '.join(PLANT_KINDS)}.")] = "generation",
     cos_phi: Annotated[float, _plant("--cos-phi", "Its power factor. If negative, Q opposes P.")] = 1.0,
@@ -56,21 +63,8 @@ def command(
     ] = 0.0,
     profiles: Profiles = None,
     time_steps: TimeSteps = None,
-    controls: o.FurtherControls = None,
-    wind: o.Wind = False,
-    sgens: o.Sgens = False,
-    steps: o.Steps = None,
-    taps: o.Taps = False,
-    shunts: o.Shunts = False,
     engine: o.Engine = "embedded",
     time_limit: o.TimeLimit = None,
-    contingencies: o.Contingencies = None,
-    outage_max_loading: o.OutageLoading = None,
-    outage_min_vm: o.OutageMinVm = None,
-    outage_max_vm: o.OutageMaxVm = None,
-    temporary_loading: o.TemporaryLoading = None,
-    temporary_min_vm: o.TemporaryMinVm = None,
-    temporary_max_vm: o.TemporaryMaxVm = None,
     as_json: o.Json = False,
     out: Annotated[
         Path | None, typer.Option("--out", help="Write the table to CSV or xlsx.", rich_help_panel="Output")
@@ -78,26 +72,18 @@ def command(
     report: o.Report = None,
 ) -> None:
     """Find how much more generation or load each bus can take."""
-    o.check_output(out, ".csv", ".xlsx", inputs=(grid, controls, profiles, shape, contingencies))
-    o.check_output(report, ".html", ".htm", inputs=(grid, controls))
-    temporary = temporary_loading, temporary_min_vm, temporary_max_vm
-    arguments = o.security_arguments(
-        contingencies, outage_max_loading, outage_min_vm, outage_max_vm, *temporary
-    )
+    inputs = source.grid, selection.controls, profiles, shape, security.contingencies
+    o.check_output(out, ".csv", ".xlsx", inputs=inputs)
+    o.check_output(report, ".html", ".htm", inputs=inputs)
+    arguments = arguments_of(source, switching, security)
     arguments |= {"buses": _buses(buses), "kind": kind, "cos_phi": cos_phi, "engine": engine}
     arguments |= {"profiles": profiles, "time_steps": time_step_rows(time_steps), "shape": shape}
-    arguments |= {"max_curtailed_percent": max_curtailed_percent, "apparent_power": apparent_power}
-    arguments |= {"time_limit": time_limit, "enforce_q_lims": enforce_q_lims}
+    arguments |= {"max_curtailed_percent": max_curtailed_percent, "time_limit": time_limit}
 
-    from gridstep.io.load import load_grid
     from gridstep.jobs.hosting.capacity import hosting_capacity
 
-    net = load_grid(grid, time_step, storage=not no_storage)
-    if controls or wind or sgens or steps or taps or shunts:
-        arguments["controls"] = o.chosen_controls(
-            net, controls, wind=wind, sgens=sgens, steps=steps, taps=taps, shunts=shunts
-        )
-    table = hosting_capacity(net, **arguments)
+    net = source.load(time_step)
+    table = hosting_capacity(net, controls=selection.table(net) if selection else None, **arguments)
     if as_json:
         import json
 
@@ -111,5 +97,5 @@ def command(
     if report:
         from gridstep.report import write_report
 
-        write_report(table, report, net=net, title=Path(grid).name)
+        write_report(table, report, net=net, title=Path(source.grid).name)
     raise typer.Exit(int(table["status"].isin(["congested", "failed"]).any()))

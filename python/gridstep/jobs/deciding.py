@@ -6,12 +6,15 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from gridstep.core.arrays import Bools, Floats
 from gridstep.grid.internals import Net
 from gridstep.grid.state import State
 from gridstep.jobs.instant.optimiser import Optimiser
 from gridstep.jobs.instant.run import Hints, Run
 from gridstep.jobs.instant.verdict import verdict
+from gridstep.jobs.merging import PartRun, merged
 from gridstep.jobs.switching.answer import with_switching
 from gridstep.jobs.switching.choice import Choice, Finding, Optimised
 from gridstep.jobs.switching.sequence import safe_order
@@ -23,6 +26,9 @@ from gridstep.result import Result
 from gridstep.verify.check import Check
 
 _NO_BOUND = "No lower bound: it cannot state switching, and that of one topology holds for no other."
+
+_SMALL = 16
+"""Up to so many controls and outages, converting the parts takes longer than solving the whole."""
 
 
 class Decision(NamedTuple):
@@ -57,6 +63,10 @@ def decide(
     optimiser = grid.optimiser(state)
     optimiser.model.injections.check(state)
     may_stay, deadline = grid.may_stay(state, options), optimiser.start_clock(state, options.time_limit)
+    size = len(grid.rows) + len(optimiser.contingencies)
+    may_split = (grid.switches or len(optimiser.contingencies)) and size > _SMALL and _is_separable(options)
+    if may_split and (decision := _by_parts(grid, state, options, deadline, goes_on)):
+        return decision
     if not grid.switches:
         return Decision(optimiser, optimiser.run(state, options, deadline, least_moves=least_moves))
     started, present = time.monotonic(), grid.switches.topology(state)
@@ -71,6 +81,44 @@ def decide(
         )
     best.run.problem.timed_out |= finding.timed_out
     return Decision(best.optimiser, best.run, finding, Decision(optimiser, run) if finding.order else None)
+
+
+def _is_separable(options: Options) -> bool:
+    return options.method == "auto" and not (options.balanced or options.sharing or options.lower_bound)
+
+
+def _by_parts(
+    grid: Topologies, state: State, options: Options, deadline: float, goes_on: bool
+) -> Decision | None:
+    """None if the grid is one part, or if its parts together switch more than they may."""
+    if not (parts := grid.parts(state)):
+        return None
+    topology, runs, stays, findings = grid.switches.topology(state), [], [], []
+    for left, (part, rows, own) in zip(range(len(parts), 0, -1), parts, strict=True):
+        seconds = None if deadline == np.inf else max(deadline - time.monotonic(), 0.0) / left
+        limited = replace(options, time_limit=seconds, radial=options.radial and bool(part.switches))
+        optimiser, run, finding, before = decide(part, own, limited, least_moves=False, goes_on=goes_on)
+        runs.append(PartRun(optimiser, run, rows))
+        stays.append(PartRun(*before[:2], rows) if before else runs[-1])
+        if finding:
+            topology[np.isin(grid.switches.places, rows)] = finding.topology
+            findings.append(finding)
+    order = [
+        int(np.flatnonzero(np.isin(grid.switches.places, rows))[switch])
+        for (part, rows, _), finding in zip((p for p in parts if p[0].switches), findings, strict=True)
+        for switch in finding.order
+    ]
+    if options.max_switchings is not None and len(order) > options.max_switchings:
+        return None
+    is_exhaustive, timed_out = all(f.exhaustive for f in findings), any(f.timed_out for f in findings)
+    finding = (
+        Finding(topology, order, sum(f.tried for f in findings), is_exhaustive, timed_out)
+        if findings
+        else None
+    )
+    given, optimiser = grid.optimiser(state), grid.optimiser(state, topology)
+    unswitched = Decision(given, merged(given, state, options, stays)) if order else None
+    return Decision(optimiser, merged(optimiser, state, options, runs), finding, unswitched)
 
 
 def carry_out(

@@ -6,7 +6,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from gridstep.core.arrays import Bools, Floats
+from gridstep.core.arrays import Bools, Floats, Ints
 from gridstep.errors import Fault, InputError
 from gridstep.grid.controls.contingencies import ContingencyList
 from gridstep.grid.controls.parts import Change, write_changes
@@ -16,6 +16,7 @@ from gridstep.grid.state import POSITION_COLUMN, State, read_state
 from gridstep.grid.validate import validate_grid
 from gridstep.jobs.instant.gridmodel import GridModel
 from gridstep.jobs.instant.optimiser import Optimiser
+from gridstep.jobs.parts import split
 from gridstep.jobs.switching.closed_grid import ClosedGrid
 from gridstep.jobs.switching.graph import SwitchGraph
 from gridstep.jobs.switching.reserve import Reserve
@@ -62,6 +63,7 @@ class Topologies:
         self._optimisers = lru_cache(_KEPT_MODELS)(lambda cells: self.optimiser_of(self._models(cells)))
         self._closed = lru_cache(_KEPT_CLOSED_GRIDS)(self._close)
         self._reserves = lru_cache(_KEPT_CLOSED_GRIDS)(self._reserve)
+        self._parts = lru_cache(_KEPT_CLOSED_GRIDS)(self._split)
         present = self.switches.present
         if not present.all() and (faults := validate_grid(self.switches.applied(net, np.ones_like(present)))):
             raise InputError(replace(f, message=f"{f.message} (once it is switched in)") for f in faults)
@@ -87,6 +89,7 @@ class Topologies:
             lambda cells: self.optimiser_of(self._models(cells)) if cells else given
         )
         self._reserves.cache_clear()
+        self._parts.cache_clear()
 
     def positioned(self, state: State, positions: Floats) -> State:
         """With a position for each row of the controls table. NaN leaves a device where it is."""
@@ -121,7 +124,10 @@ class Topologies:
         return net
 
     def _model_of(self, net: Net) -> GridModel:
-        return GridModel(net, self.rows, self.modelling.apparent_power, self.modelling.generator_costs)
+        how = self.modelling
+        return GridModel(
+            net, self.rows, how.apparent_power, how.generator_costs, how.contingencies is not None
+        )
 
     def _convert(self, cells: Cells) -> GridModel:
         return self._model_of(self._net(cells)) if cells else self._given
@@ -155,6 +161,35 @@ class Topologies:
         closed = self._closed(cells)
         outages = self.optimiser_of(closed.model).contingencies.outages
         return Reserve.of(closed.graph, [outage.branches for outage in outages], closed.has_units)
+
+    def _split(self, cells: Cells) -> list[tuple["Topologies", Ints]]:
+        closed = self._closed(cells).model if self.switches else self._models(cells)
+        parts = []
+        for net, places, contingencies in split(self._net(cells), closed, self.modelling.contingencies):
+            rows = [
+                replace(self.rows[at], curative=self.rows[at].curative and bool(contingencies))
+                for at in places.tolist()
+            ]
+            limits = self.modelling.outage_limits if contingencies else None
+            parts.append(
+                (
+                    Topologies(
+                        net, rows, replace(self.modelling, contingencies=contingencies, outage_limits=limits)
+                    ),
+                    places,
+                )
+            )
+        return parts
+
+    def parts(self, state: State) -> list[tuple["Topologies", Ints, State]]:
+        """Those that do not interact, each with the places of its rows and its state; none if all is one."""
+        topology, found = self.switches.topology(state), []
+        for part, places in self._parts(self._unswitched(state)):
+            own = {key: values for key, values in state.items() if key[1] not in SWITCHES.values()}
+            found.append(
+                (part, places, part.switches.switched(own, topology[np.isin(self.switches.places, places)]))
+            )
+        return found
 
     def graph(self, state: State) -> SwitchGraph:
         graph, topology = self.closed(state).graph, self.switches.topology(state)

@@ -7,7 +7,7 @@ from gridstep.optimise.deflation import deflate
 from gridstep.optimise.exact import branch_and_bound
 from gridstep.optimise.problem import Dispatch, Problem
 from gridstep.optimise.refine import refine
-from gridstep.optimise.relaxation import settle
+from gridstep.optimise.relaxation import solve_with_fixed_steps
 from gridstep.optimise.rounding import best_combination, two_step
 from gridstep.optimise.scores import paper
 
@@ -55,7 +55,7 @@ def _trim(problem: Problem, best: Dispatch) -> Dispatch:
         trials = _most_promising(problem, best, trials, problem.flow_budget // _TRIMS)
         if not problem.improves(trimmed := problem.best_of(trials), best):
             break
-        best, flows = problem.best(trimmed, settle(problem, trimmed)), flows + len(trials)
+        best, flows = problem.best(trimmed, solve_with_fixed_steps(problem, trimmed)), flows + len(trials)
     return best
 
 
@@ -70,7 +70,7 @@ def descend(problem: Problem, best: Dispatch) -> Dispatch:
         before, trials, budget = best, trials[:budget], budget - len(trials)
         if settles:
             for trial in trials:
-                best = problem.best(best, settle(problem, Dispatch.unchecked(trial)))
+                best = problem.best(best, solve_with_fixed_steps(problem, Dispatch.unchecked(trial)))
                 if problem.out_of_time():
                     break
         else:
@@ -152,9 +152,11 @@ def least_violating(problem: Problem, relaxed: Dispatch, best: Dispatch) -> Disp
     """The steps that come nearest to clearing a grid for which none were found that do."""
     if everything := _try_all(problem, relaxed):
         return problem.best(best, everything)
+    if not (relaxed.feasible or problem.seeks_least_violation):
+        return best
     best = refine(problem, relaxed, best, elastic=True).best
     if (jumped := _jump(problem, best, 2 if relaxed.feasible else 1)) is not best:
-        best = problem.best(jumped, settle(problem, jumped))
+        best = problem.best(jumped, solve_with_fixed_steps(problem, jumped))
         if best.feasible:  # far from the relaxed optimum, so the linear model must be taken here
             best = _jump(problem, refine(problem, relaxed, best, start=best).best, 2)
     return _trim(problem, best)

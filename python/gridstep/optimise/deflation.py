@@ -6,7 +6,7 @@ from gridstep.core.arrays import Floats
 from gridstep.core.variables import Candidates
 from gridstep.errors import InputError
 from gridstep.optimise.problem import Dispatch, Problem
-from gridstep.optimise.relaxation import relax, settle
+from gridstep.optimise.relaxation import relax, solve_with_fixed_steps
 from gridstep.optimise.rounding import two_step
 from gridstep.optimise.scores import FOLLOW_THE_CANDIDATES, Score, Trials
 
@@ -70,4 +70,4 @@ def deflate(
             candidates = candidates.keeping(control, slots == slot)
         if not (skip and candidates.admit(relaxed.setting)):
             relaxed, scores = relax(problem, candidates, relaxed), None
-    return settle(problem, relaxed)
+    return solve_with_fixed_steps(problem, relaxed)

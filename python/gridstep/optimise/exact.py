@@ -8,7 +8,7 @@ import numpy as np
 from gridstep.core.arrays import Floats
 from gridstep.core.variables import Candidates
 from gridstep.optimise.problem import Dispatch, Problem
-from gridstep.optimise.relaxation import relax, settle
+from gridstep.optimise.relaxation import relax, solve_with_fixed_steps
 
 _ON_LEVEL = 1e-7
 _KEPT_GRADIENT_VALUES = 20_000_000
@@ -53,7 +53,9 @@ def branch_and_bound(
         x = node.setting
         below, above = candidates.around(x, _ON_LEVEL)
         if (below == above).all():
-            best = problem.best(best, settle(problem, node._replace(setting=below, linearisation=None)))
+            best = problem.best(
+                best, solve_with_fixed_steps(problem, node._replace(setting=below, linearisation=None))
+            )
             continue
         control = pseudo_costs.dearest(x - below, above - x)
         levels = candidates.levels[control]

@@ -31,8 +31,8 @@ def first_answer(problem: Problem, start: Dispatch) -> Dispatch:
     best = Dispatch.unchecked(start.setting) if variables.candidates.stepwise.any() else relaxed
     if variables.candidates.stepwise.any() and (relaxed.feasible or not converged):
         best = repaired(aside, relaxed, best)
-    if best.feasible or not (retreats := variables.fallback_starts()):
+    if best.feasible or not (fallbacks := variables.fallback_starts()):
         return best
     lower, upper = variables.candidates.lower, variables.candidates.upper
-    on_levels = [variables.candidates.around(np.clip(x, lower, upper), np.inf)[0] for x in retreats]
+    on_levels = [variables.candidates.around(np.clip(x, lower, upper), np.inf)[0] for x in fallbacks]
     return aside.best(best, aside.best_of(np.array(on_levels)))

@@ -88,6 +88,8 @@ class Problem:
     last_stall: str | None = None
     """What Ipopt said of the last such relaxation that did not clear the grid."""
     relaxation_cut_short: bool = False
+    seeks_least_violation: bool = True
+    """Whether the steps are searched even where the relaxation shows that none clear the grid."""
 
     @property
     def variables(self) -> Variables:

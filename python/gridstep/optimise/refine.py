@@ -18,6 +18,16 @@ from gridstep.optimise.refinement import Refinement
 _ROUNDS_PER_STAGE = 8
 
 
+class _Width(NamedTuple):
+    error_share: float
+    """The limits are moved out by this multiple of the linearisation error."""
+    listed: int
+    """The most solutions that one round checks."""
+
+
+_AS_IT_IS, _WIDER, _WIDEST = _Width(0.0, 32), _Width(0.4, 256), _Width(1.5, 1024)
+
+
 class Refined(NamedTuple):
     best: Dispatch
     conclusive: bool
@@ -83,30 +93,30 @@ class _Stages:
 
     def survey(self) -> _Round:
         """One list that reaches past the best known, to learn how the model errs around the optimum."""
-        last = self._round(0.0, 32, past_best=True)
+        last = self._round(*_AS_IT_IS, past_best=True)
         self._cut_off_cheapest(last)
         return last
 
     def descend(self) -> _Round:
         """The model as it is, for as long as a round improves on the best or yields a cut."""
         for _ in range(_ROUNDS_PER_STAGE):
-            last = self._round(0.0, 32)
+            last = self._round(*_AS_IT_IS)
             if not last.exhausted or not (self._cut_off_cheapest(last) or last.improved):
                 break
         return last
 
     def widen(self) -> _Round:
-        """The limits moved out by 0.4 times the error, for as long as a round improves on the best."""
+        """The limits moved out by a part of the error, for as long as a round improves on the best."""
         for _ in range(_ROUNDS_PER_STAGE):
-            last = self._round(0.4, 256)
+            last = self._round(*_WIDER)
             if not (last.exhausted and last.improved):
                 break
         return last
 
     def confirm(self) -> _Round:
-        """By 1.5 times the error, until a complete list has no better setting and shows no larger error."""
+        """By more than the error, until a complete list has no better setting and shows no larger error."""
         for _ in range(_ROUNDS_PER_STAGE):
-            last = self._round(1.5, 1024)
+            last = self._round(*_WIDEST)
             if not last.exhausted or (not last.improved and (last.covered or not last.complete)):
                 return last
         return _CUT_SHORT

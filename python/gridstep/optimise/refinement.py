@@ -11,7 +11,7 @@ from gridstep.optimise.linear.model import LinearModel, cuts_at
 from gridstep.optimise.linear.rows import Rows
 from gridstep.optimise.monitoring import Tangent
 from gridstep.optimise.problem import Dispatch, Problem
-from gridstep.optimise.relaxation import settle
+from gridstep.optimise.relaxation import solve_with_fixed_steps
 from gridstep.optimise.response import estimated_merits, respond
 
 _TRUSTED_POSITIONS = 1.5
@@ -99,7 +99,7 @@ class Refinement:
     def settled(self, setting: Floats) -> Dispatch:
         """With the continuous variables optimised, once for each combination of levels."""
         if (key := self._levels_of(setting)) not in self._settled:
-            self._settled[key] = settle(self.problem, Dispatch.unchecked(setting))._replace(
+            self._settled[key] = solve_with_fixed_steps(self.problem, Dispatch.unchecked(setting))._replace(
                 linearisation=None
             )
             self.best = self.problem.best(self.best, self._settled[key])

@@ -15,23 +15,25 @@ from gridstep.errors import EngineError
 from gridstep.optimise.linear.rows import best_step
 from gridstep.optimise.monitoring import Tangent
 from gridstep.optimise.problem import GRACE_S, Dispatch, Problem
+from gridstep.optimise.trust_region import TrustRegion
 from gridstep.physics.protocol import Optimum
 
 _STEPS = 120
 _LEAST_STEPS = 6
 """These are taken even when the time is up. They mostly reach the optimum."""
 _HALVINGS = 12
+_GROWTH = 1.3
 _SAVING_TOLERANCE = 1e-8
 _RELIEF_TOLERANCE = 1e-8
-_HOPELESS_RELIEF = 1e-5
+_LEAST_RELIEF = 1e-5
 """Where the limits cannot be met, a step must remove this share of the violation to be worth taking."""
 
 
 def _starts(problem: Problem, start: Floats) -> Iterator[Floats]:
     yield start
-    for retreat in problem.variables.fallback_starts():
+    for fallback in problem.variables.fallback_starts():
         # The far end first would do, but half-way is nearer the answer if it converges.
-        yield from ((start + retreat) / 2, retreat)
+        yield from ((start + fallback) / 2, fallback)
 
 
 def _first_point(problem: Problem, candidates: Candidates, start: Dispatch) -> Tangent | None:
@@ -53,37 +55,25 @@ def _walk(problem: Problem, origin: Floats, target: Floats) -> Tangent | None:
 
 
 def _descend(problem: Problem, candidates: Candidates, point: Tangent, steps: int) -> tuple[Dispatch, bool]:
-    """Sequential LP. Also returns whether it converged.
-
-    Where the optimum is a vertex this is Newton's method. Elsewhere the steps swing to and fro, and the
-    reach of each control that turns back is halved.
-    """
-    lower, upper = candidates.lower, candidates.upper
+    """Sequential LP, which is Newton's method where the optimum is a vertex. Also says if it converged."""
     problem.relaxed_by.add("sequential LPs")
-    reach, last = upper - lower, np.zeros(len(lower))
+    region = TrustRegion(candidates.lower, candidates.upper, _GROWTH)
     here = best = problem.judge(point)
     for iteration in range(steps):
         if iteration >= _LEAST_STEPS and problem.out_of_time():
             break
         x, frame = point.setting, problem.frame_at(point)
-        box = np.maximum(lower, x - reach), np.minimum(upper, x + reach)
-        target, saving, relief = best_step(frame, point, *box, problem.penalty)
+        target, saving, relief = best_step(frame, point, *region.around(x), problem.penalty)
         if np.isnan(saving):
             break
         small_saving = abs(saving) <= _SAVING_TOLERANCE * abs(here.objective) + 1e-12
-        if relief <= _RELIEF_TOLERANCE + _HOPELESS_RELIEF * here.violation and (
-            small_saving or relief < -1e-12
-        ):
+        if relief <= _RELIEF_TOLERANCE + _LEAST_RELIEF * here.violation and (small_saving or relief < -1e-12):
             # A power flow that jumps, as at a reactive limit, can leave the steps on the wrong side.
             return (best, False) if best.feasible and not here.feasible else (here, True)
         if not (reached := _walk(problem, x, target)):
             break
-        point, step = reached, reached.setting - x
-        # The first steps only find the neighbourhood, so turning back says nothing yet.
-        turned = (step * last < 0) & (iteration >= 2)
-        keeps_going = (step * last > 0) & (np.abs(step) >= 0.99 * reach)
-        reach = np.where(turned, np.minimum(reach, np.maximum(np.abs(step), np.abs(last))) / 2, reach)
-        reach, last = np.where(keeps_going, 1.3 * reach, reach), np.where(step != 0, step, last)
+        point = reached
+        region.follow(point.setting - x, iteration)
         here = problem.judge(point)
         best = problem.best(here, best)
     return best, False
@@ -99,10 +89,10 @@ def _by_ipopt(problem: Problem, candidates: Candidates, start: Floats) -> tuple[
     if optimum.status == "failed" and not problem.out_of_time():
         problem.notes.add(f"A relaxation ended early ({optimum.message}) and was left to sequential LPs.")
     setting = np.clip(np.where(np.isnan(optimum.setting), start, optimum.setting), lower, upper)
-    # An interior point ends a hair off its bounds. A hair of a held voltage is a lot of reactive power.
-    hair = 1e-7 * problem.variables.span * (candidates.stepwise if problem.has_generator_costs else 1)
+    # An interior point ends just off its bounds. Q is sensitive to a voltage set point, so that stays.
+    margin = 1e-7 * problem.variables.span * (candidates.stepwise if problem.has_generator_costs else 1)
     for bound in (lower, upper, np.clip(problem.frame.rest, lower, upper)):
-        setting = np.where(np.abs(setting - bound) < hair, bound, setting)
+        setting = np.where(np.abs(setting - bound) < margin, bound, setting)
     return problem.check(setting), optimum
 
 
@@ -163,6 +153,6 @@ def relax_roughly(problem: Problem, start: Dispatch) -> tuple[Dispatch, bool]:
     return _by_lps(problem, problem.variables.candidates, start, _LEAST_STEPS)
 
 
-def settle(problem: Problem, dispatch: Dispatch, *, ipopt: bool | None = None) -> Dispatch:
+def solve_with_fixed_steps(problem: Problem, dispatch: Dispatch, *, ipopt: bool | None = None) -> Dispatch:
     """Keep the stepwise controls on their levels, and optimise the continuous ones."""
     return relax(problem, problem.variables.candidates.fixed_at(dispatch.setting), dispatch, ipopt=ipopt)

@@ -11,8 +11,8 @@ from gridstep.optimise.relaxation import relax
 
 _CORRECTIONS = 3
 _NEARLY_FEASIBLE = 1e-3
-_ESCAPES = 5
-_DESCENTS_PER_ESCAPE = 2
+_MULTISTARTS = 5
+_DESCENTS_PER_MULTISTART = 2
 
 
 def respond(
@@ -66,7 +66,7 @@ def _cheaper(
     return settings, estimated_merits(problem, settings, problem.power_flows(settings))
 
 
-def escape(
+def multistart(
     problem: Problem, candidates: Candidates, best: Dispatch, *, ipopt: bool | None = None
 ) -> Dispatch:
     """Look for a better local optimum of a relaxation, by sending each control to each end of its range.
@@ -75,7 +75,7 @@ def escape(
     another, although it does not pay to start.
     """
     budget = problem.flow_budget // 2
-    for _ in range(_ESCAPES if problem.objective.movement_only else 0):
+    for _ in range(_MULTISTARTS if problem.objective.movement_only else 0):
         ends = np.array([candidates.lower, candidates.upper])
         sides, controls = np.nonzero(np.abs(ends - best.setting) > 1e-3 * problem.variables.span)
         point = problem.linearisation(best) if best.feasible and len(controls) > 1 else None
@@ -93,7 +93,7 @@ def escape(
             problem, candidates, point, np.where(held, ends[sides], best.setting), held
         )
         before = best
-        for i in np.argsort(merits, kind="stable")[:_DESCENTS_PER_ESCAPE]:
+        for i in np.argsort(merits, kind="stable")[:_DESCENTS_PER_MULTISTART]:
             if merits[i] < before.objective - 1e-6 * abs(before.objective) and not problem.out_of_time():
                 start = Dispatch.unchecked(settings[i])
                 best = problem.best(best, relax(problem, candidates, start, ipopt=ipopt))
@@ -110,16 +110,16 @@ def relax_thoroughly(problem: Problem, start: Dispatch) -> Dispatch:
     candidates = problem.variables.candidates
     best = relax(problem, candidates, start)
     problem.relaxation_cut_short = problem.timed_out
-    best = escape(problem, candidates, best)
+    best = multistart(problem, candidates, best)
     if problem.ipopt and not problem.has_generator_costs and not problem.out_of_time():
         # Ipopt's path from the interior now and then ends at a worse optimum than the LPs' path does.
-        other = escape(problem, candidates, relax(problem, candidates, start, ipopt=False), ipopt=False)
+        other = multistart(problem, candidates, relax(problem, candidates, start, ipopt=False), ipopt=False)
         best = other if problem.merit(other) < problem.merit(best) - 1e-6 * abs(problem.merit(best)) else best
     for (
-        retreat
+        fallback
     ) in problem.variables.fallback_starts():  # a verdict of infeasible must hold from other starts too
         if 0 < best.violation < np.inf and not problem.out_of_time():
-            other = relax(problem, candidates, Dispatch.unchecked(retreat), ipopt=False)
-            best = problem.best(best, escape(problem, candidates, other))
+            other = relax(problem, candidates, Dispatch.unchecked(fallback), ipopt=False)
+            best = problem.best(best, multistart(problem, candidates, other))
     problem.relaxation_cut_short |= problem.timed_out and not best.feasible
     return best

@@ -7,7 +7,7 @@ import numpy as np
 from gridstep.core.arrays import Floats
 from gridstep.errors import InputError
 from gridstep.optimise.problem import Dispatch, Problem
-from gridstep.optimise.relaxation import settle
+from gridstep.optimise.relaxation import solve_with_fixed_steps
 
 MAX_CONTROLS_BETWEEN_LEVELS = 14
 
@@ -27,7 +27,7 @@ def two_step(problem: Problem, relaxed: Dispatch, rounding: str, tolerance: floa
         "up": np.where(raised, below, above),
         "nearest": np.where(x - below <= above - x, below, above),
     }
-    return settle(problem, Dispatch.unchecked(rounded[rounding]))
+    return solve_with_fixed_steps(problem, Dispatch.unchecked(rounded[rounding]))
 
 
 def roundings(problem: Problem, relaxed: Dispatch, tolerance: float) -> Dispatch:
@@ -47,9 +47,9 @@ def best_combination(problem: Problem, choices: list[Floats]) -> Dispatch:
     settings = np.array(list(product(*choices)))
     if not problem.variables.candidates.continuous.any():
         return problem.best_of(settings)
-    best = settle(problem, Dispatch.unchecked(settings[0]))
+    best = solve_with_fixed_steps(problem, Dispatch.unchecked(settings[0]))
     for setting in settings[1:]:
         if problem.out_of_time():
             break
-        best = problem.best(best, settle(problem, Dispatch.unchecked(setting)))
+        best = problem.best(best, solve_with_fixed_steps(problem, Dispatch.unchecked(setting)))
     return best

@@ -12,8 +12,8 @@ from gridstep.optimise.first_answer import first_answer, repaired
 from gridstep.optimise.options import Options
 from gridstep.optimise.problem import Dispatch, Problem
 from gridstep.optimise.refine import refine
-from gridstep.optimise.relaxation import relax, settle
-from gridstep.optimise.response import escape, relax_thoroughly
+from gridstep.optimise.relaxation import relax, solve_with_fixed_steps
+from gridstep.optimise.response import multistart, relax_thoroughly
 from gridstep.optimise.rounding import roundings, two_step
 from gridstep.optimise.scores import SCORES
 from gridstep.optimise.sharing import follow
@@ -60,7 +60,7 @@ def _our_method(
     if not best.feasible:
         best = least_violating(problem, relaxed, best)
     elif problem.improves(relaxed, best):
-        best = escape(problem, problem.variables.candidates.fixed_at(best.setting), best)
+        best = multistart(problem, problem.variables.candidates.fixed_at(best.setting), best)
     return best, None if open_objective == np.inf else min(open_objective, best.objective)
 
 
@@ -81,9 +81,11 @@ def _polished(problem: Problem, best: Dispatch) -> Dispatch:
     if problem.has_generator_costs:
         return best
     if problem.ipopt:  # an interior point does not resolve the small weights that break ties
-        return problem.best(settle(problem, best, ipopt=False), best)
+        return problem.best(solve_with_fixed_steps(problem, best, ipopt=False), best)
     if best.feasible and not problem.objective.movement_only and not problem.out_of_time():
-        return problem.best(best, settle(problem, best, ipopt=True))  # LPs zigzag to the least losses
+        return problem.best(
+            best, solve_with_fixed_steps(problem, best, ipopt=True)
+        )  # LPs zigzag to the least losses
     return best
 
 

@@ -14,6 +14,8 @@ from gridstep.core.variables import Candidates
 from gridstep.optimise.problem import Dispatch, Problem
 
 _HALVINGS = 24
+_GOLDEN = (5**0.5 - 1) / 2
+_FINEST_WINDOW = 1e-6
 
 Optimise = Callable[[Problem, Dispatch], Dispatch]
 
@@ -32,6 +34,29 @@ def _held(problem: Problem, sharing: Sharing, setting: Floats) -> Problem:
 def _strictly_within(problem: Problem, dispatch: Dispatch) -> bool:
     """Without the tolerance, by which a rule could otherwise seem to beat the optimum."""
     return bool(problem.limits.excess(problem.power_flows(dispatch.setting[None])).max() <= 1e-9)
+
+
+def _window(problem: Problem, at: Callable[[float], Dispatch], stops: list[float]) -> list[float] | None:
+    """A stop, and a depth after it that clears the grid though the next stop does not.
+
+    Each local minimum of the violation over the stops is narrowed down by golden sections.
+    """
+    violations = [
+        np.inf,
+        *(at(depth).violation for depth in takewhile(lambda _: not problem.out_of_time(), stops)),
+        np.inf,
+    ]
+    for i in range(len(violations) - 2):
+        if violations[i] > violations[i + 1] <= violations[i + 2]:
+            low, high = stops[max(i - 1, 0)], stops[min(i + 1, len(stops) - 1)]
+            while high - low > _FINEST_WINDOW and not problem.out_of_time():
+                inner = high - _GOLDEN * (high - low), low + _GOLDEN * (high - low)
+                if clearing := [depth for depth in inner if at(depth).feasible]:
+                    return [low, clearing[0]]
+                low, high = (
+                    (low, inner[1]) if at(inner[0]).violation <= at(inner[1]).violation else (inner[0], high)
+                )
+    return None
 
 
 def follow(problem: Problem, sharing: Sharing, optimise: Optimise) -> Dispatch:
@@ -62,7 +87,9 @@ def follow(problem: Problem, sharing: Sharing, optimise: Optimise) -> Dispatch:
     else:
         tried = list(takewhile(lambda depth: not (clears(depth) or problem.out_of_time()), stops))
         if (first := len(tried)) == len(stops) or not clears(stops[first]):
-            return problem.best(*map(at, [*tried, 1.0]))
+            if not sharing.is_continuous(variables) or (found := _window(problem, at, stops)) is None:
+                return problem.best(*map(at, [*tried, 1.0]))
+            stops, first = found, 1
     shallow, deep = stops[max(first - 1, 0)], stops[first]
     for _ in range(_HALVINGS if first and sharing.is_continuous(variables) else 0):
         if problem.out_of_time():

@@ -1,13 +1,14 @@
 """Power flows by lightsim2grid's Newton solver, on the matrices that pandapower makes of a net.
 
 lightsim2grid's own converter takes no three-winding transformer, ward, switch or second slack. pandapower's
-takes every net, so an outage is subtracted from its admittance matrix here.
+takes every net, so an outage is subtracted from its admittance matrix here. The version is held below 1,
+with which pandapower's own `runpp` raises on a distributed slack.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
-from lightsim2grid.algorithm import NRSing_KLU
+from lightsim2grid.solver import KLUSolverSingleSlack
 from scipy.sparse import csc_matrix
 
 from gridstep.core.arrays import Complexes, Floats, Ints
@@ -52,7 +53,7 @@ class Lightsim:
         self._matrix = csc_matrix(
             (self._intact.copy(), places % n, np.searchsorted(places, np.arange(n + 1) * n)), (n, n)
         )
-        self._solver, self._start = NRSing_KLU(), internals.v_start
+        self._solver, self._start = KLUSolverSingleSlack(), internals.v_start
         self._outages: dict[tuple[tuple[str, int], ...], Outage] = {}
         self._changes: Sequence[Change] | None = None
         self._point: tuple[Complexes, Complexes] | None = None

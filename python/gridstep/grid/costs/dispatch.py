@@ -44,8 +44,15 @@ class Dispatched:
     """
 
     def __init__(
-        self, net: Net, table: Sequence[ControlRow], internals: Internals, injections: Injections
+        self,
+        net: Net,
+        table: Sequence[ControlRow],
+        internals: Internals,
+        injections: Injections,
+        schedules_slack: bool,
     ) -> None:
+        """With `schedules_slack` the slack's active power is a control too, and its reading the rest."""
+        self.schedules_slack = schedules_slack
         faults: list[Fault] = []
         self._net, self._internals = net, internals
         self.units = units = read_units(net, internals, injections, table, faults)
@@ -76,6 +83,7 @@ class Dispatched:
         self._metered[1, first.index] = True
         self._metered[1] |= holds & ~priced_q
         chosen = [~in_table, holds | (~in_table & units["tan_phi"].isna().to_numpy())] & ~self._metered
+        chosen[0] |= self._metered[0] & schedules_slack
         self._power, self._unit = np.nonzero(chosen)
         """For each control of a power: 0 if it is active and 1 if it is reactive, and its unit."""
         # With enforce_q_lims, a voltage that is not free to choose gives way at a reactive limit instead.
@@ -119,7 +127,9 @@ class Dispatched:
         limits, kept = [], self.units["node"].isin(self.kept_q).to_numpy()
         for quantity, power, at in self._groups():
             lower, upper = (side.sum() for side in self._ranges(power, at.to_numpy()))
-            lower, upper = (lower, upper) if power == 0 or kept[at[0]] else (-np.inf, np.inf)
+            lower, upper = (
+                (lower, upper) if (kept[at[0]] if power else not self.schedules_slack) else (-np.inf, np.inf)
+            )
             limits.append(SourceLimit(element[at[0]], index[at[0]], quantity, lower, upper))
         for line, node, bus in self._free_terminals[["index", "node", "bus"]].to_numpy().tolist():
             lower, upper = (side[self._terminals == node].sum() for side in self._terminal_q)
@@ -165,7 +175,10 @@ class Dispatched:
                 self.costs[power].curve(at[0]).of_multiple(network.base_mva),
             )
             for power, at, _, quantity in self._readings
+            if power or not self.schedules_slack
         ]
+        self.unscheduled = [q for power, _, _, q in self._readings if self.schedules_slack and not power]
+        """The quantities that must be 0 in the intact grid."""
         turnover = np.abs(self._internals.demand).sum() + np.abs(self._internals.generation).sum()
         stated = np.abs([self._lower, self._upper])
         self._reach = _REACH * max(turnover, network.base_mva, stated[np.isfinite(stated)].max(initial=0.0))
@@ -255,7 +268,10 @@ class Dispatched:
         powers[1] = np.where(self.units["tan_phi"].isna(), powers[1], powers[0] * self.units["tan_phi"])
         for power, at, _, quantity in self._readings:
             total = quantities[quantity] * self._base_mva
-            powers[power, at] = _shared_out(total, *self._ranges(power, at))[: len(at)]
+            if quantity in self.unscheduled:
+                powers[power, at] += total
+            else:
+                powers[power, at] = _shared_out(total, *self._ranges(power, at))[: len(at)]
         held = self.units["node"].map(pd.Series(setting[count:], self._holders["node"].to_numpy()))
         return {
             "p_mw": powers[0],
@@ -294,6 +310,8 @@ class Dispatched:
             notes.append(
                 f"{count} of {len(self.units)} units lack a limit on P or Q, and are unlimited there."
             )
+        if self.schedules_slack:
+            notes.append("After an outage the sources share what it changes, even past their limits on P.")
         if count := int(self._net.dcline["in_service"].sum()):
             free = int((self._lower[0] < self._upper[0])[self._unit[self._is_line]].sum())
             notes.append(

@@ -14,11 +14,6 @@ from gridstep.grid.controls.parts import Change
 from gridstep.grid.internals import Net
 
 
-def refusal(why: str) -> InputError:
-    message = f"a dispatch by costs {why}; turn the option off"
-    return InputError(Fault(message, element="user_pf_options", field="distributed_slack"))
-
-
 class SharedSlack:
     """`units` are those of the dispatch."""
 
@@ -31,8 +26,9 @@ class SharedSlack:
         of_wards = stated(net, "xward", "slack_weight", 0.0)[net.xward["in_service"].to_numpy(bool)]
         grids = self._weights[self._is_grid]
         if len(grids) > 1 or (len(grids) and (grids[0] == 0 or of_wards.any())):
-            raise refusal(
-                "can be written to the net only with one ext_grid that has a weight, and no xward's"
+            message = "a dispatch can be written only with one ext_grid that has a weight, and no xward's"
+            raise InputError(
+                Fault(f"{message}; turn the option off", element="user_pf_options", field="distributed_slack")
             )
 
     def change(self, p_mw: Floats) -> Change:

@@ -12,6 +12,7 @@ import pandas as pd
 from gridstep.core.arrays import Floats, Ints
 from gridstep.errors import EngineError, Fault, InputError
 from gridstep.grid.columns import names
+from gridstep.grid.controls.rows import SWITCHES
 from gridstep.grid.internals import Net
 from gridstep.grid.regulation import with_q_lims
 from gridstep.grid.state import State
@@ -32,6 +33,7 @@ from gridstep.jobs.job_options import options_of_job
 from gridstep.jobs.series.profile_table import ProfilesTable
 from gridstep.jobs.series.timelines import TimeSteps, make_timeline
 from gridstep.jobs.solver import ControlsTable, checked_rows
+from gridstep.jobs.topologies import Modelling
 from gridstep.progress import doing
 from gridstep.verify.check import Check
 
@@ -65,6 +67,7 @@ def _record(room: Room, size_mw: float = np.nan, least_mw: float = np.nan) -> di
         "status": status,
         "message": message or None,
         "others_curtailed_mw": room.others_curtailed_mw,
+        "switching": room.switching,
         "curtailed_percent": np.nan,
         "time_step": None,
     }
@@ -187,11 +190,11 @@ def hosting_capacity(
     is the largest plant that loses at most `max_curtailed_percent` of its energy. The net is not changed.
     docs/hosting.md describes the other arguments and columns.
     """
-    rows = checked_rows(net, pd.DataFrame() if controls is None else controls)
+    rows = checked_rows(net, pd.DataFrame() if controls is None else controls, switching=True)
     net, chosen = with_q_lims(net, enforce_q_lims), options_of_job("a hosting study", _OPTIONS, options)
     listed, share = chosen_buses(net, buses), curtailed_share(max_curtailed_percent)
-    settings = {"engine": engine, "contingencies": contingencies, "outage_limits": outage_limits}
-    plant = Plant(feed_in_per_mw(kind, cos_phi), rows, settings | {"apparent_power": apparent_power}, chosen)
+    modelling = Modelling(engine, contingencies, outage_limits, apparent_power)
+    plant = Plant(feed_in_per_mw(kind, cos_phi), rows, modelling, chosen)
     timeline = None
     notes: list[str] = []
     if profiles is not None or shape is not None or time_steps is not None:
@@ -227,6 +230,6 @@ def hosting_capacity(
     table.insert(0, "bus", listed)
     table.insert(1, "name", names(net.bus.loc[listed]))
     unused = ["others_curtailed_mw"] * (not rows) + ["curtailed_percent", "time_step"] * (not timeline)
-    table = table.drop(columns=unused)
+    table = table.drop(columns=unused + ["switching"] * (not any(row.element in SWITCHES for row in rows)))
     table.attrs = {"kind": kind, "notes": [*sites.notes(), *notes]}
     return table

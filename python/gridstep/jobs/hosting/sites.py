@@ -1,9 +1,9 @@
 """A new plant at each of some buses, as further controls of the one model, and how far each alone can go."""
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandapower as pp
@@ -13,12 +13,13 @@ from gridstep.errors import EngineError
 from gridstep.grid.controls.parts import Change
 from gridstep.grid.controls.rows import ControlRow
 from gridstep.grid.internals import Net, working_copy
-from gridstep.grid.state import State, read_state
+from gridstep.grid.state import State
+from gridstep.jobs.deciding import solve_instant
 from gridstep.jobs.hosting.ranges import GROWTH, UNLIMITED_MW, clearing_range
 from gridstep.jobs.instant.outage_limits import TEMPORARY
 from gridstep.jobs.instant.tables import Row, broken_rows
-from gridstep.jobs.instant.verdict import solve_state
-from gridstep.jobs.solver import CheckedRows, build_optimiser
+from gridstep.jobs.solver import CheckedRows, build_grid
+from gridstep.jobs.topologies import Modelling
 from gridstep.optimise.options import Options
 from gridstep.optimise.problem import Problem
 from gridstep.result import Result
@@ -41,6 +42,7 @@ class Room(NamedTuple):
     status: str = "solved"
     message: str = ""
     others_curtailed_mw: float = 0.0
+    switching: str | None = None
 
 
 class OutOfTime(Exception):
@@ -53,8 +55,7 @@ class Plant:
     """In MVA, for each MW of its size."""
     rows: Sequence[ControlRow]
     """The controls that may make room for it."""
-    settings: Mapping[str, Any]
-    """Further arguments of `build_optimiser`."""
+    modelling: Modelling
     options: Options
 
 
@@ -81,8 +82,10 @@ class Sites:
         self._plants = np.asarray(pp.create_sgens(net, [*buses, *buses], 0.0), np.int64)[self.count :]
         free = [replace(row, price=0.0, price_up=None if row.price_up is None else 0.0) for row in plant.rows]
         rows = [*(ControlRow("sgen", index) for index in self._plants.tolist()), *free]
-        self._optimiser = build_optimiser(net, CheckedRows(rows), **plant.settings)
-        self._model, self._base = self._optimiser.model, read_state(net)
+        self._grid = build_grid(net, CheckedRows(rows), plant.modelling)
+        self._grid.check_options(plant.options)
+        self._optimiser = self._grid.given
+        self._model, self._base = self._optimiser.model, self._grid.base
         self.has_outages = len(self._optimiser.contingencies) > 0
         self.needs_solver = bool(free) or self.has_outages
         """Whether there is more to it than `within_intact_limits`."""
@@ -174,7 +177,7 @@ class Sites:
 
     def _solve(self, state: State, check: Check) -> Result:
         options = replace(self._options, time_limit=self._seconds_left())
-        result = solve_state(self._optimiser, state, options, check=check, remedies=False)
+        result = solve_instant(self._grid, state, options, check=check, remedies=False)
         if result.status == "failed" and result.timed_out:
             raise OutOfTime
         return result
@@ -209,7 +212,10 @@ class Sites:
             return Room(0.0, None, "failed", failure)
         message = "The time limit ran out, so there may be more room." * result.timed_out
         others_mw = float(result.setpoints["curtailed_mw"][self.count :].sum())
-        return Room(mw, _held_back_by(result, site), "solved", message, others_mw)
+        switching = ", ".join(
+            f"{a} {e} {i}" for e, i, a in result.switching[["element", "index", "action"]].to_numpy()
+        )
+        return Room(mw, _held_back_by(result, site), "solved", message, others_mw, switching or None)
 
     def least_by_solver(self, injections: State, site: int, room_mw: float, check: Check) -> float:
         """The smallest plant that clears the grid, given one that does."""

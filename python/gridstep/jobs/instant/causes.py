@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import cache
-from typing import NamedTuple
 
 import numpy as np
 
@@ -10,25 +9,16 @@ from gridstep.core.arrays import Floats
 from gridstep.core.limits import TOLERANCE, limits_of
 from gridstep.core.stacking import origins
 from gridstep.jobs.instant.optimiser import Optimiser, Run
+from gridstep.jobs.instant.run import Cause
 from gridstep.optimise.problem import Problem
 
 _CONTINUOUS_STEP = 0.02
 
 
-class Cause(NamedTuple):
-    outage: int
-    """-1 for the intact grid."""
-    entry: int
-    """In the watchlist."""
-    is_upper: bool
-    value: float
-    """At the set points."""
-    temporary: bool = False
-    """Whether the limit is one that holds until the curative moves."""
-
-
 def find_causes(optimiser: Optimiser, run: Run) -> dict[int, Cause]:
     """For each moved control, the limit that breaks most when it alone goes one step back, if any does."""
+    if run.causes is not None:
+        return dict(run.causes)
     after, curative = run.after, optimiser.contingencies.curative
     stages = [(-1, False), *((outage, curative) for outage in run.outages)]
     causes = _causes_in(optimiser, run.problem, after.setting, stages)

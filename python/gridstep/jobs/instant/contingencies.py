@@ -57,7 +57,7 @@ class Contingencies:
             check_order(watchlist)
             self._stages[None, temporary] = watchlist, with_limits(model.network, watchlist)
             for outage, trip in enumerate(self.trips):
-                if trip.generators:
+                if trip.has_own_network:
                     own, network = trip.limited(watchlist), trip.network
                     self._stages[outage, temporary] = own, with_limits(network, own)
 
@@ -109,7 +109,7 @@ class Contingencies:
     ) -> Floats:
         """[outage, quantity], by the intact grid's engine for all that is only a loss of branches."""
         found = np.empty((len(outages), self._model.network.blocks.count))
-        if plain := [row for row, outage in enumerate(outages) if not self.trips[outage].generators]:
+        if plain := [row for row, outage in enumerate(outages) if not self.trips[outage].has_own_network]:
             found[plain] = engine.outage_flows(setting, [self.outages[outages[row]] for row in plain])
         if len(plain) < len(outages):
             if state is None:
@@ -131,7 +131,7 @@ class Contingencies:
     def _record(self, screening: Screening, outages: range, values: Floats, temporary: bool) -> None:
         excess = self._stages[None, temporary][0].excess(values)
         for row, outage in enumerate(outages):
-            if self.trips[outage].generators:
+            if self.trips[outage].has_own_network:
                 excess[row] = self.watchlist_of(outage, temporary).excess(values[row])
         screening.record(outages, values, excess, self.watchlist.is_loading)
 

@@ -26,7 +26,7 @@ _TIE_WEIGHT = 1e-2
 """In the preventive problem a curative move is free, and must not outweigh even a tie of that problem."""
 
 
-class Cure(NamedTuple):
+class CurativeAction(NamedTuple):
     """The curative moves after one outage; if none clear it, those that come nearest."""
 
     setting: Floats
@@ -60,9 +60,10 @@ class SecondStage:
         self._curative = curative & movable & (variables.active | variables.reactive | variables.positions)
         self._independent = intact.couplings is None and not (movable & ~self._curative).any()
         """Then the preventive set points have no bearing on whether an outage can be cured."""
-        self._cures: dict[tuple[int, bytes], Cure] = {}
+        self._cures: dict[tuple[int, bytes], CurativeAction] = {}
         self.known: dict[int, Floats] = {}
         """For some outages, a setting that has cleared them."""
+        self._curable: set[tuple[int, bytes]] = set()
         self.timed_out = False
 
     def movable(self, outage: int) -> Bools:
@@ -107,7 +108,9 @@ class SecondStage:
             reactive_rest=setting,
         )
         scenario = self._contingencies.scenario(outage, point, self._state, cured=True)
-        return self._pose(Formulation(intact.wiring, variables, (scenario,), intact.couplings))
+        problem = self._pose(Formulation(intact.wiring, variables, (scenario,), intact.couplings))
+        problem.seeks_least_violation = False  # there may be a hundred outages without a cure
+        return problem
 
     def _guess(self, problem: Problem, outage: int) -> Dispatch:
         """The best of what has cleared this outage before, and of the greatest curtailment."""
@@ -115,11 +118,13 @@ class SecondStage:
         guesses = [self.known.get(outage, variables.present), *variables.fallback_starts()]
         return problem.best_of(np.clip(guesses, variables.candidates.lower, variables.candidates.upper))
 
-    def cure(self, outage: int, setting: Floats) -> Cure:
+    def cure(self, outage: int, setting: Floats) -> CurativeAction:
         matters = setting if self.least_moves else setting[self.follows(outage, setting)]
         if (key := (outage, matters.tobytes())) not in self._cures:
             problem = self.problem(outage, setting)
             best = relaxed = few_small_moves(problem) if self.least_moves else self._guess(problem, outage)
+            if not best.feasible and problem.out_of_time():
+                best = relaxed = self._guess(problem, outage)
             if not best.feasible:
                 outcome = run_method(problem, self._options, Dispatch.unchecked(setting))
                 best, relaxed = outcome.best, outcome.relaxed
@@ -130,7 +135,9 @@ class SecondStage:
             size = [variables.cost(best.setting), moved @ variables.active, moved @ variables.positions]
             beyond_reach = self._is_independent(setting) and not (best.feasible or relaxed.feasible)
             quantities = self._contingencies.whole(problem, best.setting)
-            self._cures[key] = Cure(best.setting, quantities, best.feasible, beyond_reach, np.array(size))
+            self._cures[key] = CurativeAction(
+                best.setting, quantities, best.feasible, beyond_reach, np.array(size)
+            )
             self.timed_out |= problem.timed_out
         return self._cures[key]
 
@@ -144,8 +151,11 @@ class SecondStage:
         """With `relaxed`, by moves without steps."""
         if self._is_independent(setting) and outage in self.known:
             return True
+        if (key := (outage, setting[self.follows(outage, setting)].tobytes())) in self._curable:
+            return True
         problem = self.problem(outage, setting)
         if (guess := self._guess(problem, outage)).feasible:
+            self._curable.add(key)
             return True
         if relaxed:
             return relax(problem, problem.variables.candidates, guess).feasible
@@ -217,6 +227,8 @@ class SecondStage:
         }
         self._cures = {key: cure for key, cure in self._cures.items() if cure.cleared}
 
-    def joint_setting(self, outages: Sequence[int], setting: Floats, cures: Mapping[int, Cure]) -> Floats:
+    def joint_setting(
+        self, outages: Sequence[int], setting: Floats, cures: Mapping[int, CurativeAction]
+    ) -> Floats:
         own = [(cures[o].setting if o in cures else setting)[self.movable(o)] for o in outages]
         return np.concatenate([setting, *own])

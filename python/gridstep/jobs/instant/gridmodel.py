@@ -8,6 +8,7 @@ from scipy.sparse import csr_array
 
 from gridstep.core.arrays import Floats
 from gridstep.core.formulation import Couplings, Formulation
+from gridstep.core.limits import READING_TOLERANCE_PU
 from gridstep.core.network import OperatingPoint
 from gridstep.core.objective import CostCurve, Costs
 from gridstep.core.stacking import Scenario
@@ -55,6 +56,7 @@ class GridModel:
         rows: Sequence[ControlRow],
         apparent_power: bool = False,
         generator_costs: bool = False,
+        has_outages: bool = False,
     ) -> None:
         self.apparent_power = apparent_power
         self._structure = Structure(net)
@@ -66,12 +68,15 @@ class GridModel:
             int(numbers(net.controller, "in_service", 0.0).sum()) if "controller" in net else 0
         )
         internals = read_internals(working_copy(self.net), present_voltages(net))
-        shares_slack = generator_costs and internals.slack_shares.any()
-        internals = replace(internals, slack_shares=np.zeros((0, 3))) if shares_slack else internals
+        shares_slack, self.as_run = generator_costs and bool(internals.slack_shares.any()), internals
+        """A dispatch decides each source's power, so only after an outage is its slack distributed."""
+        internals = replace(internals, slack_shares=0 * internals.slack_shares) if shares_slack else internals
         self.injections, self.dispatched = Injections(net, internals), None
         if generator_costs:
             self.net.sgen["q_mvar"] = self.injections.as_run(read_state(net))["sgen", "q_mvar"]
-            self.dispatched = Dispatched(self.net, rows, internals, self.injections)
+            self.dispatched = Dispatched(
+                self.net, rows, internals, self.injections, shares_slack and has_outages
+            )
             internals.q_limits[self.dispatched.kept_q if internals.enforces_q_lims else []] = -np.inf, np.inf
         self.shared_slack = (
             SharedSlack(net, self.dispatched.units) if self.dispatched and shares_slack else None
@@ -104,6 +109,11 @@ class GridModel:
         self._first_dispatched = len(draft.level_slots)
         if self.dispatched:
             self.dispatched.wire(draft, network, self.watchlist)
+            balances = np.isin(np.arange(network.blocks.count), self.dispatched.unscheduled)[
+                network.blocks.readings
+            ]
+            lower, upper = np.where(balances, 0.0, [network.reading_min, network.reading_max])
+            network = replace(network, reading_min=lower, reading_max=upper)
         self.network = replace(network, shunt=network.shunt - self._positioners.switched_shunt)
         self.wiring = draft.finished()
         self.rows_with_laws = self._units.with_laws
@@ -209,6 +219,12 @@ class GridModel:
         if all(row.price_up is None for row in self.rows):
             message = "there is nothing to raise: give some units in the controls table a price_up"
             raise InputError(Fault(message, field="balanced"))
+
+    def keeps_schedule(self, quantities: Floats) -> bool:
+        """Whether a slack whose power is a control delivers just that."""
+        return not self.dispatched or bool(
+            (np.abs(quantities[self.dispatched.unscheduled]) < READING_TOLERANCE_PU).all()
+        )
 
     def unseen(self, setting: Floats) -> Floats | float:
         """What must be taken off `runpp`'s values of the watchlist, since a net cannot state it."""

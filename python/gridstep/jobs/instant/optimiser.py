@@ -14,7 +14,6 @@ from gridstep.core.network import Network
 from gridstep.core.stacking import NO_OUTAGE, Scenario, stack, stack_point
 from gridstep.errors import EngineError
 from gridstep.grid.convert import LOSSES_READING
-from gridstep.grid.costs.shared_slack import refusal
 from gridstep.grid.state import State
 from gridstep.jobs.instant.cases import Cases
 from gridstep.jobs.instant.contingencies import Contingencies, ContingencyList
@@ -52,8 +51,6 @@ class Optimiser:
         self, contingencies: ContingencyList, outage_limits: Mapping[str, float] | None
     ) -> None:
         self.contingencies = Contingencies(self.model, contingencies, outage_limits, self.pose)
-        if self.model.shared_slack and len(self.contingencies):
-            raise refusal("does not model it after an outage")
         self._stacks: dict[tuple[object, ...], tuple[Engine, Network, Formulation]] = {}
         self._single_outages = self._stacks.copy()
 
@@ -74,7 +71,9 @@ class Optimiser:
     def clear(self, flows: Flows) -> bool:
         watchlist = self.model.watchlist
         return bool(
-            (watchlist.excess(watchlist.values(flows.quantities)) <= 1).all() and flows.screening.secure.all()
+            (watchlist.excess(watchlist.values(flows.quantities)) <= 1).all()
+            and flows.screening.secure.all()
+            and self.model.keeps_schedule(flows.quantities)
         )
 
     def holds(self, run: Run, setting: Floats) -> bool:

@@ -10,8 +10,8 @@ from gridstep.grid.columns import names
 from gridstep.grid.controls.parts import Change
 from gridstep.grid.controls.rows import UNITS
 from gridstep.grid.state import FEED_IN_SIGN
-from gridstep.jobs.instant.causes import Cause
 from gridstep.jobs.instant.optimiser import Optimiser, Run
+from gridstep.jobs.instant.run import Cause
 
 _MOVED = 1e-9
 

@@ -10,7 +10,7 @@ import numpy as np
 from gridstep.core.arrays import Floats
 from gridstep.core.limits import TOLERANCE
 from gridstep.grid.state import State
-from gridstep.jobs.instant.curative import Cure, SecondStage
+from gridstep.jobs.instant.curative import CurativeAction, SecondStage
 from gridstep.jobs.instant.screening import Screening
 from gridstep.optimise.problem import Problem
 from gridstep.optimise.run import Outcome
@@ -23,8 +23,20 @@ class Flows:
     setting: Floats
     quantities: Floats
     screening: Screening
-    cures: Mapping[int, Cure] = field(default_factory=dict)
+    cures: Mapping[int, CurativeAction] = field(default_factory=dict)
     """The curative moves that the screening counts on, by outage."""
+
+
+class Cause(NamedTuple):
+    outage: int
+    """-1 for the intact grid."""
+    entry: int
+    """In the watchlist."""
+    is_upper: bool
+    value: float
+    """At the set points."""
+    temporary: bool = False
+    """Whether the limit is one that holds until the curative moves."""
 
 
 class Hints(NamedTuple):
@@ -54,6 +66,8 @@ class Run:
     """The outages whose curative stage was optimised together with `problem`."""
     is_given: bool = False
     """Whether the setting comes from a plan, and so has no outcome of its own."""
+    causes: Mapping[int, Cause] | None = None
+    """Where parts of the grid were solved apart. Then `problem` has the intact grid alone."""
 
     @property
     def imbalance_mw(self) -> float:

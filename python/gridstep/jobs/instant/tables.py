@@ -7,9 +7,10 @@ import numpy as np
 
 from gridstep.core.arrays import Floats
 from gridstep.grid.watchlist import Watchlist
-from gridstep.jobs.instant.causes import Cause, limits_reached
+from gridstep.jobs.instant.causes import limits_reached
 from gridstep.jobs.instant.optimiser import Optimiser, Run
 from gridstep.jobs.instant.outage_limits import TEMPORARY
+from gridstep.jobs.instant.run import Cause
 from gridstep.jobs.instant.screening import Screening
 
 Row = tuple[Any, ...]

@@ -32,6 +32,9 @@ class Trip:
                 self.generators[element, index] = place
         out = np.concatenate(branches)
         self.outage = outage_of(model.network, out[out >= 0])
+        self._shares_slack = bool(model.dispatched and model.dispatched.schedules_slack)
+        self.has_own_network = bool(self.generators) or self._shares_slack
+        """Else the intact grid's engine can solve it."""
 
     @cached_property
     def _rows(self) -> Ints:
@@ -79,7 +82,11 @@ class Trip:
         rows = np.array(
             [place for (element, _), place in self.generators.items() if element == "gen"], np.int64
         )
-        network = without_gens(model.network, model.net, model.internals, model.injections, rows, kept_q)
+        network, internals = model.network, model.internals
+        if self._shares_slack:
+            internals = model.as_run
+            network = replace(network, slack_shares=internals.slack_shares / [1, 1, network.base_mva])
+        network = without_gens(network, model.net, internals, model.injections, rows, kept_q)
         return replace(network, bus_kind=self.bus_kind)
 
     def limited(self, watchlist: Watchlist) -> Watchlist:

@@ -7,7 +7,6 @@ from dataclasses import replace
 
 from gridstep.grid.controls.rows import ControlRow
 from gridstep.grid.internals import Net
-from gridstep.grid.state import State
 from gridstep.jobs.instant import tables
 from gridstep.jobs.instant.causes import find_causes
 from gridstep.jobs.instant.optimiser import Flows, Optimiser, Run
@@ -82,23 +81,6 @@ def _beside_the_optimum(
 def _solvers(optimiser: Optimiser, run: Run) -> str | None:
     through = "JuMP" if optimiser.engine_name == "julia" else "casadi"
     return " and ".join(sorted(run.problem.relaxed_by)).replace("Ipopt", f"Ipopt through {through}") or None
-
-
-def solve_state(
-    optimiser: Optimiser,
-    state: State,
-    options: Options,
-    *,
-    check: Check,
-    net: Net = None,
-    remedies: bool = True,
-    notes: Sequence[str] = (),
-) -> Result:
-    """Optimise one state of the optimiser's grid. `net` is the user's own net in that state, if any."""
-    started = time.monotonic()
-    optimiser.model.injections.check(state)
-    run = optimiser.run(state, options, optimiser.start_clock(state, options.time_limit))
-    return verdict(optimiser, run, options, started, check=check, net=net, remedies=remedies, notes=notes)
 
 
 def verdict(

@@ -8,7 +8,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import linprog
 
 from gridstep.core.arrays import Bools, Floats, Ints
 from gridstep.core.limits import TOLERANCE, Limits, limits_of
@@ -16,6 +15,7 @@ from gridstep.core.stacking import Scenario, dead_quantities, origins
 from gridstep.jobs.instant.optimiser import Run
 from gridstep.jobs.switching.closed_grid import ClosedGrid
 from gridstep.jobs.switching.space import Space
+from gridstep.optimise.linear.program import Program
 from gridstep.optimise.problem import Problem
 
 _BINDING = 10 * TOLERANCE
@@ -55,10 +55,10 @@ def _shadow_prices(problem: Problem, setting: Floats) -> tuple[Floats, Floats]:
         np.where(setting > kink - near, above, below), -np.where(setting < kink + near, below, above)
     )
     free = np.append(setting < variables.candidates.upper - near, setting > variables.candidates.lower + near)
-    bounds = np.column_stack([np.zeros(len(free)), free])
-    solved = linprog(slopes * span, np.hstack([rows, -rows]) * span, np.zeros(len(rows)), bounds=bounds)
-    if solved.success:
-        prices[binding] = -side * solved.ineqlin.marginals[: len(binding)]
+    program = Program()
+    program.rows(program.columns(slopes * span, 0.0, free), np.hstack([rows, -rows]) * span, -np.inf, 0.0)
+    if program.solve() is not None and (multipliers := program.last_iterate()[1]) is not None:
+        prices[binding] = side * multipliers[: len(binding)]
     return prices, useful
 
 

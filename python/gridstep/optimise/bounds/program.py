@@ -5,12 +5,12 @@ HiGHS only proposes multipliers. Whatever they are, weak duality over a finite b
 
 from typing import NamedTuple
 
-import highspy
 import numpy as np
 
 from gridstep.core.arrays import Floats
 from gridstep.optimise.bounds.box import Box, Empty
 from gridstep.optimise.bounds.enclosure import ROUNDING, Enclosure, Forms
+from gridstep.optimise.linear.program import Program
 
 _ROWS_PER_ROUND = 4
 _ROUNDS = 40
@@ -26,29 +26,25 @@ class Solution(NamedTuple):
     """Where the solver ended. It only steers the search."""
 
 
-class Program:
+class BoundingLp:
     """Starts with the budget as its only row, and takes in limits and cones as solutions break them."""
 
     def __init__(self, enclosure: Enclosure, budget: float) -> None:
         self.enclosure = enclosure
         count = len(enclosure.sources.lower)
-        self._columns, self._ranges = np.arange(count, dtype=np.int32), Box(-np.ones(count), np.ones(count))
+        self._ranges = Box(-np.ones(count), np.ones(count))
         self._rows, self._most = np.zeros((0, count)), np.zeros(0)
         self._taken = np.zeros((2, len(enclosure.system.limited)), bool)
         self._objective: Floats | None = None
-        self._highs = highspy.Highs()
-        options = {"output_flag": False, "presolve": "off", "simplex_iteration_limit": _ITERATIONS}
-        for name, value in options.items():
-            self._highs.setOptionValue(name, value)
-        self._highs.addVars(count, *self._ranges)
+        self._lp = Program(presolve="off", simplex_iteration_limit=_ITERATIONS)
+        self._columns = self._lp.columns(0.0, *self._ranges)
         self.least_cost, self.cost_slopes = enclosure.cost()
         self._add(Forms(np.array([self.least_cost]), self.cost_slopes[None], np.zeros(1)), np.array([budget]))
 
     def _add(self, forms: Forms, most: Floats) -> None:
         scale = np.maximum(np.abs(forms.slopes).max(axis=1), 1e-9)
         rows, most = forms.slopes / scale[:, None], (most - forms.middle + forms.error) / scale
-        for row, side in zip(rows, most, strict=True):
-            self._highs.addRow(-np.inf, side, len(row), self._columns, row)
+        self._lp.rows(self._columns, rows, -np.inf, most)
         self._rows, self._most = np.vstack([self._rows, rows]), np.append(self._most, most)
 
     def restrict(self, controls: Box) -> None:
@@ -58,7 +54,7 @@ class Program:
         radius = np.where(whole.radius > 0, whole.radius, np.inf)
         for side, values in zip(self._ranges, controls, strict=True):
             side[moving] = (values - whole.middle) / radius
-        self._highs.changeColsBounds(moving.stop, self._columns[moving], *self._ranges.at(moving))
+        self._lp.bound(self._columns[moving], *self._ranges.at(moving))
 
     def _proof(self, objective: Floats, multipliers: Floats) -> tuple[float, Floats]:
         multipliers = np.where(np.isfinite(multipliers), np.maximum(multipliers, 0.0), 0.0)
@@ -70,17 +66,14 @@ class Program:
     def _solve(self, objective: Floats) -> Solution:
         scale = max(np.abs(objective).max(), 1e-12)
         if objective is not self._objective:
-            self._highs.changeColsCost(len(objective), self._columns, objective / scale)
+            self._lp.price(objective / scale)
             self._objective = objective
-        self._highs.run()
-        if self._highs.getModelStatus() == highspy.HighsModelStatus.kInfeasible:
-            _, found, ray = self._highs.getDualRay()
-            if found and self._proof(0 * objective, -np.asarray(ray))[0] > 0:
-                raise Empty
-        solution = self._highs.getSolution()
-        multipliers = -scale * np.array(solution.row_dual) if solution.dual_valid else 0 * self._most
-        t = np.array(solution.col_value) if solution.value_valid else self._ranges.middle
-        return Solution(*self._proof(objective, multipliers), np.clip(t, *self._ranges))
+        self._lp.solve()
+        if (ray := self._lp.farkas_multipliers()) is not None and self._proof(0 * objective, ray)[0] > 0:
+            raise Empty
+        t, multipliers = self._lp.last_iterate()
+        proof = self._proof(objective, 0 * self._most if multipliers is None else scale * multipliers)
+        return Solution(*proof, np.clip(self._ranges.middle if t is None else t, *self._ranges))
 
     def _add_limits(self, x: Floats) -> bool:
         system = self.enclosure.system

@@ -11,7 +11,7 @@ import numpy as np
 from gridstep.core.arrays import Floats
 from gridstep.optimise.bounds.box import Box, Empty
 from gridstep.optimise.bounds.enclosure import Singular
-from gridstep.optimise.bounds.program import Program, Solution
+from gridstep.optimise.bounds.program import BoundingLp, Solution
 from gridstep.optimise.bounds.tightening import Tightener, blame
 
 _log = logging.getLogger(__name__)
@@ -34,7 +34,7 @@ class Node(NamedTuple):
 
     bound: float
     ranges: Box
-    program: Program | None
+    program: BoundingLp | None
     fresh: bool = False
     """Whether the program was built for these very ranges."""
 
@@ -56,7 +56,7 @@ class Search:
         box = node.program.enclosure.box if node.program else system.box
         box = box.within(node.ranges, system.moving)
         for _ in range(_PROBINGS):
-            program = Program(tightener.swept(box), self._budget)
+            program = BoundingLp(tightener.swept(box), self._budget)
             solution = program.cheapest(self._precision)
             gained, bound = solution.bound - bound, max(bound, solution.bound)
             before, hidden = hidden, float(blame(program, solution).sum())
@@ -68,7 +68,7 @@ class Search:
         self._values += len(box.lower)
         return Node(bound, program.enclosure.box.at(system.moving), program, fresh=True)
 
-    def _affordable(self, program: Program, solution: Solution, ranges: Box) -> Box:
+    def _affordable(self, program: BoundingLp, solution: Solution, ranges: Box) -> Box:
         """The ranges without the parts that the reduced costs alone put above the budget."""
         moving = self._system.moving
         reduced, radius = solution.reduced_costs[moving], program.enclosure.box.radius[moving]
@@ -98,13 +98,13 @@ class Search:
             else None
         )
 
-    def _attained(self, program: Program, solution: Solution) -> bool:
+    def _attained(self, program: BoundingLp, solution: Solution) -> bool:
         """Whether a true power flow comes within the gap of this solution. That only ends the search."""
         excess = self._tightener.worst_excess(program.enclosure, solution.t)
         hidden = blame(program, solution).sum()
         return bool(excess < _KEPT or (excess < _NEARLY_KEPT and 0 < hidden <= self._precision))
 
-    def _halved(self, node: Node, solution: Solution, program: Program) -> list[Node] | None:
+    def _halved(self, node: Node, solution: Solution, program: BoundingLp) -> list[Node] | None:
         """Halve the range that matters most, for thinner slabs. None if that has no more to give."""
         system, width = self._system, node.ranges.radius / self._system.controls.span
         unpriced = (system.cost_slopes(node.ranges) == 0) & (

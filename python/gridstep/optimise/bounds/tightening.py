@@ -8,7 +8,7 @@ import numpy as np
 from gridstep.core.arrays import Floats, Ints
 from gridstep.optimise.bounds.box import Box, Empty
 from gridstep.optimise.bounds.enclosure import ROUNDING, Enclosure, Forms
-from gridstep.optimise.bounds.program import Program, Solution
+from gridstep.optimise.bounds.program import BoundingLp, Solution
 from gridstep.optimise.bounds.system import System
 
 _VALUES_PER_BATCH = 1_000_000
@@ -18,7 +18,7 @@ _STALLED = 0.9
 _BLAME_COVERED = 0.9
 
 
-def blame(program: Program, solution: Solution) -> Floats:
+def blame(program: BoundingLp, solution: Solution) -> Floats:
     """For each source, the cost that its slab's thickness may hide. The controls have none."""
     hidden: Floats = 2 * np.abs(solution.reduced_costs)
     hidden[program.enclosure.system.moving] = 0.0
@@ -92,7 +92,7 @@ class Tightener:
             parts.append(Box(middle, middle).widened(np.abs(forms.slopes[:, moving.stop :]).sum(axis=1)))
         return float(self.system.excess(Box(*np.concatenate(parts, axis=1))).max())
 
-    def probed(self, program: Program, solution: Solution) -> Box:
+    def probed(self, program: BoundingLp, solution: Solution) -> Box:
         """Minimise and maximise, by LP, the variables behind the slabs that hide the most cost."""
         enclosure, hidden = program.enclosure, blame(program, solution)
         order = np.argsort(-hidden)

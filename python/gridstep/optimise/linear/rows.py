@@ -31,8 +31,8 @@ class Frame(NamedTuple):
 
     def settings(self, z: Floats, lower: Floats, upper: Floats) -> Floats:
         """Within the box, and exactly on its sides where z is."""
-        x, hair = self.rest + z * self.span, 1e-12 * self.span
-        return np.where(x <= lower + hair, lower, np.where(x >= upper - hair, upper, x))
+        x, margin = self.rest + z * self.span, 1e-12 * self.span
+        return np.where(x <= lower + margin, lower, np.where(x >= upper - margin, upper, x))
 
 
 class Rows(NamedTuple):

@@ -23,7 +23,7 @@ _SMALL = 800
 """Variables, up to which HiGHS may search in earnest. With some thousands, its root node takes seconds."""
 _SMALL_SEARCH, _LARGE_SEARCH = (200, 0.0), (10, 1e-2)
 """The most nodes, and the relative gap."""
-_HAIR = 1e-8
+_NEGLIGIBLE = 1e-8
 
 
 class Proposal(NamedTuple):
@@ -164,7 +164,7 @@ class CoupledModel:
         """Part the exclusive pairs that are both above 0: by a binary, or by keeping the plan's choice."""
         upper, pairs = self._problem.box.upper[self._pairs], self._pairs
         shares = setting[pairs] / upper
-        clash = shares.min(axis=1) > _HAIR
+        clash = shares.min(axis=1) > _NEGLIGIBLE
         if not clash.any():
             return False
         if branch and len(pairs) <= _MOST_BRANCHED_PAIRS:
@@ -178,7 +178,7 @@ class CoupledModel:
             self._dives += 1
             clash |= self._dives >= _MOST_DIVES
             before = self._plan.setting[pairs] / upper
-            shares = np.where(before.max(axis=1, keepdims=True) > _HAIR, before, shares)
+            shares = np.where(before.max(axis=1, keepdims=True) > _NEGLIGIBLE, before, shares)
             self._program.fix(pairs[clash, shares[clash].argmin(axis=1)], np.zeros(clash.sum()))
         self._pairs = pairs[~clash]
         return True
@@ -217,8 +217,8 @@ class CoupledModel:
                 return Proposal(self._tidy(solution[: len(self._lower)]), states)
 
     def _tidy(self, setting: Floats) -> Floats:
-        """A hair off its rest, a unit would count as curtailed."""
+        """Just off its rest, a unit would count as curtailed."""
         problem = self._problem
         for mark in (problem.box.lower, problem.box.upper, np.zeros(len(setting)), problem.objective.rest):
-            setting = np.where(np.abs(setting - mark) < _HAIR, mark, setting)
+            setting = np.where(np.abs(setting - mark) < _NEGLIGIBLE, mark, setting)
         return np.clip(setting, self._lower, self._upper)

@@ -9,6 +9,7 @@ from gridstep.optimise.plan.coupled import CoupledModel
 from gridstep.optimise.plan.exhaustive import combination_count, combinations
 from gridstep.optimise.plan.problem import Plan, PlanProblem
 from gridstep.optimise.plan.stages import StepTangent
+from gridstep.optimise.trust_region import TrustRegion
 
 _LP_STEPS = 40
 _FREE_STEPS = 3
@@ -34,28 +35,26 @@ def descend(problem: PlanProblem, start: Plan, given_up: Bools, *, relaxed: bool
     free = problem.continuous.copy()
     for chain in problem.chains if relaxed else ():
         free[chain.variables] = chain.has_gradient and not chain.by_distance
-    lower, upper = _held(problem, start, free)
+    region = TrustRegion(*_held(problem, start, free))
     driving = np.zeros(len(free), bool)
     driving[np.concatenate([stage.drives for stage in problem.stages])] = True
-    reach, last, here, best = np.full(len(free), np.inf), np.zeros(len(free)), start, start
+    here = best = start
     for iteration in range(_FREE_STEPS if relaxed else _LP_STEPS):
         if problem.out_of_time():
             break
-        box = np.maximum(lower, here.setting - reach), np.minimum(upper, here.setting + reach)
-        model = CoupledModel(problem, here, *box, given_up)
+        model = CoupledModel(problem, here, *region.around(here.setting), given_up)
         model.build({}, (), cuts=False)
         if (proposal := model.solve(branch=iteration < _FREE_STEPS and not relaxed)) is None:
             break
         reached, step = problem.judge(*proposal, here), (proposal.setting - here.setting) * driving
         if any(new.diverged > old.diverged for new, old in zip(reached.tangents, here.tangents, strict=True)):
-            reach = np.where(step != 0, np.abs(step) / 2, reach)
+            region.radius = np.where(step != 0, np.abs(step) / 2, region.radius)
             continue
         best, settled = problem.best(best, reached), _has_settled(here, reached)
-        turned = (step * last < 0) & (iteration >= _FREE_STEPS - 1)
-        reach = np.where(turned, np.minimum(reach, np.maximum(np.abs(step), np.abs(last))) / 2, reach)
+        region.follow(step, iteration)
         if iteration >= _PATIENT_STEPS:
-            reach = np.where(driving, np.minimum(reach, np.abs(step).max() / 2), reach)
-        here, last = reached, np.where(step != 0, step, last)
+            region.radius[driving] = np.minimum(region.radius[driving], np.abs(step).max() / 2)
+        here = reached
         if settled:
             break
     return here if relaxed else best

@@ -49,7 +49,7 @@ def by_steps_alone(problem: PlanProblem, start: Plan, number: int) -> Plan:
         solve(step, at)
     path, own = start.states[number], merits[steps, start.states[number]]
     costly = np.flatnonzero(own > 0)
-    wanted = [*product(costly[:: len(costly) // _SAMPLED_STEPS + 1].tolist(), range(merits.shape[1]))]
+    wanted = [*product(costly[:: len(costly) // _SAMPLED_STEPS + 1].tolist(), range(len(merits.T)))]
     for rounds_left in reversed(range(_ROUNDS)):
         for step, at in wanted:
             if np.isnan(merits[step, at]):

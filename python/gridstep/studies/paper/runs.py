@@ -11,7 +11,7 @@ import pandas as pd
 from gridstep.errors import InputError
 from gridstep.grid.state import State
 from gridstep.jobs.instant.optimiser import Optimiser
-from gridstep.jobs.instant.verdict import solve_state
+from gridstep.jobs.instant.verdict import verdict
 from gridstep.optimise.options import Options
 from gridstep.optimise.problem import Dispatch
 from gridstep.optimise.rounding import two_step
@@ -67,7 +67,15 @@ def run_study(
             }
             for name, options in _OPTIONS.items():
                 try:
-                    result = solve_state(optimiser, state, options, check=check, remedies=False)
+                    started = time.monotonic()
+                    result = verdict(
+                        optimiser,
+                        optimiser.run(state, options),
+                        options,
+                        started,
+                        check=check,
+                        remedies=False,
+                    )
                 except InputError as error:  # roundings refuses too many combinations
                     rows.append({**case, "method": name, "status": "refused", "message": str(error)})
                     continue
