@@ -99,8 +99,8 @@ def runopp(net: Any) -> tuple[float, float | None]:
 
 def lightsim_batch(net: Any, farms_mw: Floats) -> tuple[float, Floats]:
     """Seconds for a batch with voltages and currents, by its quicker KLU Newton, and the highest voltages."""
-    from lightsim2grid.lightsim2grid_cpp import AlgorithmType, InjectionSweepCPP
-    from lightsim2grid.network import init_from_pandapower
+    from lightsim2grid.gridmodel import init_from_pandapower
+    from lightsim2grid.lightsim2grid_cpp import TimeSeriesCPP
 
     count, farms = len(farms_mw), net.sgen.index.get_indexer(wind(net)["index"])
     net = copy.deepcopy(net)
@@ -116,7 +116,7 @@ def lightsim_batch(net: Any, farms_mw: Floats) -> tuple[float, Floats]:
     sgen_mw[:, farms] = farms_mw
     gen_mw = np.zeros((count, len(grid.get_generators())))
     start = (net.res_bus["vm_pu"] * np.exp(1j * np.deg2rad(net.res_bus["va_degree"]))).to_numpy()
-    sweep = InjectionSweepCPP(grid)
+    sweep = TimeSeriesCPP(grid)
 
     def solve() -> None:
         if sweep.compute_Vs(gen_mw, sgen_mw, load_mw, load_mvar, start, 30, 1e-8) != 1:
@@ -124,8 +124,8 @@ def lightsim_batch(net: Any, farms_mw: Floats) -> tuple[float, Floats]:
         sweep.compute_flows()
 
     times = []
-    for algorithm in (AlgorithmType.NR_KLU, AlgorithmType.KLUSolverSingleSlack):
-        sweep.change_algorithm(algorithm)
+    for algorithm in (SolverType.KLU, SolverType.KLUSingleSlack):
+        sweep.change_solver(algorithm)
         times.append(median_seconds(solve))
     return min(times), np.abs(sweep.get_voltages()).max(axis=1)
 

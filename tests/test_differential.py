@@ -20,6 +20,14 @@ def test_no_verdict_is_false(engine):
     assert {status for status, _ in found.values()} >= {"uncongested", "solved", "infeasible"}
 
 
+@pytest.mark.long
+def test_a_line_without_reactance_between_two_limited_gens():
+    """Without line 3 the two cannot both hold their voltage."""
+    verdicts = judge(341, states=8)
+    assert all(objection is None for status, objection in verdicts if status != "failed")
+    assert sum(status == "failed" for status, _ in verdicts) <= 3
+
+
 if __name__ == "__main__":
     counts = Counter()
     for seed in range(*map(int, sys.argv[1:])):

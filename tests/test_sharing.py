@@ -126,3 +126,13 @@ def test_the_command(tmp_path, capsys):
         main(["solve", str(tmp_path / "grid.json"), "--sharing", "pro-rata", "--json"])
     printed = json.loads(capsys.readouterr().out)
     assert printed["sharing_cost"] == pytest.approx(printed["cost"] - brute_force(net).cost)
+
+
+@pytest.mark.parametrize("rule", ["pro-rata", "last-in"])
+def test_a_narrow_window_between_two_stops_is_found(rule):
+    """The plant must stay within what the weak line carries of its neighbour's load, either way."""
+    net = feeder((20.0,), max_i_ka=0.006)
+    net.line["c_nf_per_km"], net.sgen["q_mvar"], net.load[["p_mw", "q_mvar"]] = 0.0, 0.0, (12.1, 0.0)
+    result = gridstep.solve(net, wind(net, None), sharing=rule)
+    assert result.status == "solved"
+    assert result.curtailed_mw == pytest.approx(20 - 12.1 - 3**0.5 * 20 * 1.025 * 0.006, abs=2e-3)

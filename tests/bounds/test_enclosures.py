@@ -158,6 +158,6 @@ def test_an_lp_that_is_cut_short_still_gives_a_bound():
     optimum = linprog(program.cost_slopes, program._rows, program._most, bounds=(-1, 1)).fun
     assert bound == pytest.approx(optimum, abs=1e-6)
     for iterations in range(4):
-        program._highs.clearSolver()
-        program._highs.setOptionValue("simplex_iteration_limit", iterations)
+        program._lp._highs.clearSolver()
+        program._lp._highs.setOptionValue("simplex_iteration_limit", iterations)
         assert program._solve(program.cost_slopes).bound <= optimum + 1e-9

@@ -75,7 +75,7 @@ def test_a_relaxation_that_is_cut_short_does_not_blame_the_grid(monkeypatch):
     controls = wind(net, None).assign(min_p_mw=0.5)
     assert gridstep.solve(net, controls, check=False).status == "solved"
     monkeypatch.setattr(relaxation, "_LEAST_STEPS", 0)
-    monkeypatch.setattr(gridstep.core.variables.Variables, "retreats", lambda _: [])
+    monkeypatch.setattr(gridstep.core.variables.Variables, "fallback_starts", lambda _: [])
     result = gridstep.solve(net, controls, time_limit=0, check=False)
     assert (result.status, result.timed_out) == ("failed", True)
     assert result.message.startswith("The time ran out")

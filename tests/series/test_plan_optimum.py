@@ -80,4 +80,8 @@ def test_a_rolling_plan_keeps_every_column_across_its_windows(tmp_path, name, ho
     found = plan(tmp_path, profiles, CASES[name], horizon=horizon, chunk_steps=4)
     assert "failed" not in set(found.steps["status"])
     assert audit(found, profiles, **CASES[name]) == pytest.approx(found.cost)
-    assert found.status == "infeasible" or found.cost > least_cost(profiles, **CASES[name]) - 1e-3
+    assert [holds(found, step) for step in range(10)] == (found.steps["status"] != "infeasible").tolist()
+    if found.status == "infeasible":  # a window may use up the moves or the charge that a later one needs
+        assert found.steps["alone_cleared"].all()
+    else:
+        assert found.cost > least_cost(profiles, **CASES[name]) - 1e-3

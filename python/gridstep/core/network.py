@@ -85,6 +85,11 @@ class Network:
         """Whether its power flow has reactive limits or a distributed slack."""
         return bool(np.isfinite(self.q_limits).any() or self.slack_shares.any())
 
+    @cached_property
+    def lacks_reactance(self) -> Bools:
+        """For each branch. Across such a one, two buses may be unable to both hold their voltage."""
+        return np.abs(self.admittance[:, 1].imag) < 1e-3 * np.abs(self.admittance[:, 1])
+
     @property
     def bus_count(self) -> int:
         return len(self.bus_kind)

@@ -8,7 +8,7 @@ what is left to each island's slack. Methods see neither, and get gradients with
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 from scipy.sparse import coo_array, csr_array, hstack
@@ -16,11 +16,12 @@ from scipy.sparse.csgraph import connected_components
 
 from gridstep.core.arrays import Bools, Complexes, Floats, Ints
 from gridstep.core.formulation import Couplings
-from gridstep.core.network import BUS_P, BUS_Q, PV, SLACK, Network, OperatingPoint, Outage, Wiring
+from gridstep.core.network import BUS_P, BUS_Q, PQ, PV, SLACK, Network, OperatingPoint, Outage, Wiring
 from gridstep.core.objective import Costs, Objective
+from gridstep.core.stacking import NO_OUTAGE
 from gridstep.core.variables import Candidates
 from gridstep.physics.protocol import Engine, Linearisation, Optimum
-from gridstep.physics.regulation import Regulation, regulate
+from gridstep.physics.regulation import Regulation, regulate, sides_by_release
 
 _JACOBIAN_VALUES = 4_000_000
 _SWITCHINGS = 8
@@ -74,15 +75,17 @@ class RegulatedEngine:
         fed = np.append(sharing, held)
         feeders = count + np.append(k + self._power_of(sharing), hidden + np.arange(k))
         self._gain = np.append(self._shares[sharing, 0], np.full(k, 1j)) / network.base_mva
-        self._inner = make(
-            inner,
-            replace(
-                wiring,
-                level_slots=np.pad(wiring.level_slots, (0, hidden + k)),
-                injections=np.vstack([wiring.injections, np.column_stack([fed, feeders, 0 * fed])]),
-                voltages=np.vstack([wiring.voltages, np.column_stack([held, count + np.arange(k)])]),
-            ),
+        wider = replace(
+            wiring,
+            level_slots=np.pad(wiring.level_slots, (0, hidden + k)),
+            injections=np.vstack([wiring.injections, np.column_stack([fed, feeders, 0 * fed])]),
         )
+        holding = np.vstack([wiring.voltages, np.column_stack([held, count + np.arange(k)])])
+        self._inner = make(inner, replace(wider, voltages=holding))
+        kinds = np.where(np.isin(np.arange(n), held), PQ, network.bus_kind)
+        self._released = cache(lambda: make(replace(inner, bus_kind=kinds), wider))
+        """The engine in which no bus with limits holds its voltage."""
+        self._may_release = bool(k and network.lacks_reactance.any())
         self._unit = np.repeat([1.0, network.base_mva], [k, len(slacks)])
         """A hidden control over its value in per unit."""
 
@@ -114,7 +117,26 @@ class RegulatedEngine:
             mine = own and OperatingPoint._make(part[rows] for part in own)
             return self._inner.power_flows(self._full(settings[rows], hidden), mine)
 
-        return regulate(flows, self._start(settings, points or self._point), self._q_limits)
+        start = self._start(settings, points or self._point)
+
+        def released(row: int) -> tuple[Floats, Ints]:
+            return self._release(
+                settings[row], start[row], points.at(row) if points else self._point, NO_OUTAGE
+            )
+
+        return regulate(flows, start, self._q_limits, None, released if self._may_release else None)
+
+    def _release(
+        self, setting: Floats, hidden: Floats, point: OperatingPoint, outage: Outage
+    ) -> tuple[Floats, Ints]:
+        engine, full, k = self._released(), self._full(setting, hidden), len(self._held)
+        engine.load(self._extended(point))
+
+        def voltages(q_pu: Floats) -> Floats:
+            full[-k:] = q_pu * self._network.base_mva
+            return np.asarray(engine.outage_flows(full, [outage])[0, self._held])
+
+        return sides_by_release(voltages, hidden[:k], self._q_limits)
 
     def _visible(self, solved: Regulation) -> Floats:
         quantities = solved.quantities[:, : self._network.blocks.count].copy()
@@ -181,9 +203,15 @@ class RegulatedEngine:
             start = np.vstack([self._start(setting[None], self._point, mine) for mine in live])
             # A dead bus has no limit to reach.
             limits = np.where(live[:, self._held, None], self._q_limits, [-np.inf, np.inf])
-            solved = regulate(partial(self._after, setting, some), start, limits, intact)
+            released = partial(self._release_after, setting, start, some) if self._may_release else None
+            solved = regulate(partial(self._after, setting, some), start, limits, intact, released)
             out[first : first + len(some)] = self._visible(solved)
         return out
+
+    def _release_after(
+        self, setting: Floats, start: Floats, outages: Sequence[Outage], row: int
+    ) -> tuple[Floats, Ints]:
+        return self._release(setting, start[row], self._point, outages[row])
 
     def _after(self, setting: Floats, outages: Sequence[Outage], rows: Ints, hidden: Floats) -> Floats:
         if (hidden == hidden[0]).all():

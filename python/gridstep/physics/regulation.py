@@ -21,6 +21,7 @@ _TOLERANCE_PU = 2e-10
 _NOISY_TOLERANCE_PU = 2e-8
 """On the next step; the second once a fresh Jacobian has not helped, as where a branch is very short."""
 _NUDGE_PU = 1e-5
+_RELEASE_STEPS = 200
 _LONGEST_VOLTAGE_STEP_PU = 0.1
 
 
@@ -89,27 +90,50 @@ def _meet(
     quantities[rows[going]] = np.nan
 
 
+def sides_by_release(
+    voltages: Callable[[Floats], Floats], v_set: Floats, q_limits: Floats
+) -> tuple[Floats, Ints]:
+    """Where the buses cannot all hold their set points: voltages to start from, and who is on a limit.
+
+    `voltages` are those that the buses have for their reactive powers, when none holds any.
+    """
+    q = np.clip(0.0, *q_limits.T)
+    slopes = np.abs(voltages(q + _NUDGE_PU) - (vm := voltages(q))) / _NUDGE_PU
+    for _ in range(0 if np.isnan(slopes).any() else _RELEASE_STEPS):
+        vm = voltages(q := np.clip(q + (v_set - vm) / np.maximum(slopes, _NUDGE_PU), *q_limits.T))
+    sides = (q[:, None] == q_limits) @ np.array([-1, 1])
+    return np.where(sides, vm, v_set), sides
+
+
 def regulate(
-    flows: Flows, start: Floats, q_limits: Floats, similar: Callable[[Floats], Floats] | None = None
+    flows: Flows,
+    start: Floats,
+    q_limits: Floats,
+    similar: Callable[[Floats], Floats] | None = None,
+    released: Callable[[int], tuple[Floats, Ints]] | None = None,
 ) -> Regulation:
     """As `runpp`: all buses past a limit are put on it at once, stay there, and the flow is solved again.
 
     `q_limits` is [bus, 2], or that for each row. `similar` gives the power flows of a grid much like each
-    row's, if they are cheaper than its own.
+    row's, if they are cheaper than its own. `released` is `sides_by_release` for a row that diverges.
     """
     (count, size), held = start.shape, q_limits.shape[-2]
     lower, upper = (np.broadcast_to(q_limits[..., side], (count, held)) for side in (0, 1))
     rows, sides = np.arange(count), np.zeros((count, held), np.int64)
     found = Regulation(start.copy(), flows(rows, start), sides)
+    if released:
+        for row in np.flatnonzero(np.isnan(found.quantities[:, 0])).tolist():
+            found.hidden[row, :held], sides[row] = released(row)
+            found.quantities[row] = flows(rows[[row]], np.nan_to_num(found.hidden[[row]], nan=1.0))
     is_free, targets = np.tile(np.arange(size) >= held, (count, 1)), np.zeros((count, size))
     first_reading = found.quantities.shape[1] - size
     while len(rows := rows[~np.isnan(found.quantities[rows, 0])]):
+        is_free[:, :held] = sides != 0
+        targets[:, :held] = np.where(sides > 0, upper, np.where(sides < 0, lower, 0.0))
         if is_free[rows].any():
             _meet(flows, found, rows, is_free[rows], targets[rows], similar)
         q = found.quantities[:, first_reading : first_reading + held]
         passed = (sides == 0) * ((q > upper).astype(np.int64) - (q < lower))
         rows = np.flatnonzero(passed.any(axis=1))
         sides += passed
-        is_free[:, :held] = sides != 0
-        targets[:, :held] = np.where(sides > 0, upper, np.where(sides < 0, lower, 0.0))
     return found

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gridstep.core.arrays import Floats
+from gridstep.grid.controls.rows import SWITCHES
 from gridstep.jobs.series.result import SeriesResult
 from gridstep.report import timecharts, words
 from gridstep.report.clock import Clock
@@ -85,6 +86,8 @@ def command_in_words(command: Row) -> str:
             return "its profile"
         return f"{words.number(value, 2).rstrip('0').rstrip('.')} {command['unit']}".removesuffix(" position")
 
+    if command["element"] in SWITCHES:
+        return "close" if command["to"] else "open"
     return f"{level(command['from'])} → {level(command['to'])}"
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from gridstep.grid.controls.rows import UNITS
+from gridstep.grid.controls.rows import SWITCHES, UNITS
 from gridstep.jobs.series.result import SeriesResult
 from gridstep.report import plan, words
 from gridstep.report.answer import Answer, Figure
@@ -104,10 +104,14 @@ def _verdict(result: SeriesResult) -> tuple[str, str, str]:
         )
         headline = " ".join(text for applies, text in parts if applies)
         return "warning" if counts["solved"] else "bad", "Not always cleared", headline
-    raised_mwh = result.raised_mwh
+    raised_mwh, cured = result.raised_mwh, result.playbook["step"].nunique()
+    switches = result.setpoints[result.setpoints["element"].isin(SWITCHES)]
+    operations = int((switches["position"] != switches["position_before"]).sum())
     means = [
         (result.curtailed_mwh, f"{energy} of curtailment"),
         (raised_mwh, f"{amount(raised_mwh, 'MWh')} of raising"),
+        (operations, count(operations, "switching operation")),
+        (cured, f"curative moves after an outage in {count(cured, 'time step')}"),
     ]
     if taken := words.listed([text for mwh, text in means if mwh]):
         return "good", "Always cleared", f"Keeping the grid within its limits takes {taken}."

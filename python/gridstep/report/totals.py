@@ -47,8 +47,15 @@ def by_limit(result: SeriesResult) -> list[dict[str, Any]]:
     return _records(totals.assign(outage=outages.reindex(totals.index).fillna("")), "mwh", "hours")
 
 
+def by_outage(result: SeriesResult) -> list[dict[str, Any]]:
+    """The outages with curative moves: for how many `hours`, with up to how many `moves` and `mw` lowered."""
+    steps = _with_energy(result.playbook, result.steps).groupby(["outage", "step"])
+    each = steps.agg(hours=("hours", "first"), moves=("hours", "size"), mw=("curtailed_mw", "sum"))
+    return _records(each.groupby("outage").agg({"hours": "sum", "moves": "max", "mw": "max"}), "hours", "mw")
+
+
 def by_positioner(result: SeriesResult) -> list[dict[str, Any]]:
-    """The taps and shunts that moved."""
+    """The taps, shunts and switches that moved."""
     table = _with_energy(result.setpoints.dropna(subset="position"), result.steps)
     table = table.assign(travel=(table["position"] - table["position_before"]).abs())
     totals = (

@@ -5,6 +5,9 @@ import time
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
+from gridstep.core.network import Network
 from gridstep.grid.controls.rows import ControlRow
 from gridstep.grid.internals import Net
 from gridstep.jobs.instant import tables
@@ -23,10 +26,21 @@ from gridstep.optimise.options import Options
 from gridstep.result import Result, Status, TableData
 from gridstep.verify.check import Check, Confirmation, net_in
 
+_NEAR_SINGULAR = (
+    "none was found, but a line without reactance joins two gens with reactive limits, which leaves the "
+    "power flow nearly singular; give the line its reactance"
+)
 _BOUND_OF_ONE_STAGE = (
     "The lower bound cannot state curative moves, so it leaves out the limits after them. "
     "It is valid, but too low if they bind."
 )
+
+
+def _is_near_singular(network: Network) -> bool:
+    limited = np.flatnonzero(np.isfinite(network.q_limits).any(axis=1))
+    return bool(
+        (network.lacks_reactance & np.isin([network.from_bus, network.to_bus], limited).all(axis=0)).any()
+    )
 
 
 def _costs_to_compare(optimiser: Optimiser, run: Run) -> tuple[float | None, float | None, float | None]:
@@ -111,6 +125,8 @@ def verdict(
         notes = [*notes, *seen.notes()]
     violations = tables.violation_rows(optimiser, values, after.screening)
 
+    if not (error or optimiser.clear(after)) and _is_near_singular(model.network):
+        error = _NEAR_SINGULAR
     status: Status
     if error:
         status, message = "failed", f"No answer: {error}."

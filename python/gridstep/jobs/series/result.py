@@ -136,7 +136,7 @@ class SeriesResult(ShownInNotebooks):
     @property
     def sharing_cost(self) -> float | None:
         """What a sharing rule costs above the optimum, by the hour, over the steps that both clear."""
-        if not self.options.get("sharing"):
+        if not self.options.get("sharing") or self.horizon:
             return None
         return float((self.steps["sharing_cost"] * self.steps["hours"]).sum())
 
