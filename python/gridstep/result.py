@@ -44,6 +44,10 @@ COLUMNS = {
             "violation_removed_percent",
         ),
     ),
+    "regulators": (
+        *("controller", "kind", "element", "index", "name", "position_before", "position"),
+        *("q_before_mvar", "q_mvar", "p_mw", "vm_pu", "at_stop", "settled"),
+    ),
     "switching": ("step", "element", "index", "name", "action"),
     "trace": ("iteration", "cost", "event", "element", "index", "level"),
     "limits": ("element", "index", "name", "quantity", "before", "value", "min", "max"),
@@ -101,6 +105,8 @@ class Result(ShownInNotebooks):
     relaxed_by: str | None = None
     """What solved the relaxations, in words; None if there were none."""
     seconds: float
+    caveats: tuple[str, ...] = ()
+    """What is left out and could change the verdict."""
     notes: tuple[str, ...] = ()
     _not_kept: str | None = field(default=None, repr=False)
     """The limits that the notes name as broken, in brief, for a series to store."""
@@ -156,6 +162,11 @@ class Result(ShownInNotebooks):
         return self._table("remedies")
 
     @cached_property
+    def regulators(self) -> pd.DataFrame:
+        """Where each of the grid's own regulators starts, and where it settles with the set points."""
+        return self._table("regulators")
+
+    @cached_property
     def switching(self) -> pd.DataFrame:
         """The switching operations, in an order that keeps every bus supplied."""
         return self._table("switching")
@@ -177,7 +188,7 @@ class Result(ShownInNotebooks):
         from `outages`. What fails is left in service.
         """
         place = -1 if outage is None else find_contingency(self._contingencies, outage)
-        write_changes(net, [*self._changes, *self._changes_after.get(place, ())])
+        write_changes(net, [*self._changes, *self._changes_after.get(place, ())], in_place=True)
 
     def to_dict(self) -> dict[str, Any]:
         """Everything but `limits` as plain values for JSON, with None in place of NaN."""
@@ -187,4 +198,4 @@ class Result(ShownInNotebooks):
             name: json.loads(table.to_json(orient="records", double_precision=15))
             for name, table in tables.items()
         }
-        return {**plain, "gap": self.gap, "notes": list(self.notes), **records}
+        return {**plain, "gap": self.gap, "caveats": list(self.caveats), "notes": list(self.notes), **records}

@@ -30,6 +30,18 @@ NoStorage = Annotated[bool, _option("--no-storage", panel="Grid", help="Remove t
 ApparentPower = Annotated[
     bool, _option("--apparent-power", panel="Grid", help="Limit the branches' MVA, not their current.")
 ]
+RunControl = Annotated[
+    bool, _option("--run-control/--no-run-control", panel="Grid", help="Let the grid's own controllers act.")
+]
+Regulate = Annotated[
+    str | None,
+    _option(
+        "--regulate",
+        panel="Grid",
+        metavar="LOW:HIGH",
+        help="Put a voltage regulator with this band in pu on each tap changer that has none.",
+    ),
+]
 EnforceQLims = Annotated[
     bool | None,
     _option(
@@ -212,3 +224,11 @@ def check_output(path: Path | None, *suffixes: str, inputs: tuple[object, ...] =
         )
     if any(source is not None and Path(str(source)).resolve() == path.resolve() for source in inputs):
         raise InputError(Fault("is one of the inputs, and would be overwritten", file=str(path)))
+
+
+def regulator_arguments(run_control: bool, regulate: str | None) -> dict[str, Any]:
+    try:
+        low, high = map(float, regulate.replace(",", ".").split(":")) if regulate is not None else (0, 0)
+    except ValueError:
+        raise InputError(Fault(f"{regulate!r} is not a band like 1.01:1.03", field="--regulate")) from None
+    return {"run_control": run_control, "regulate": None if regulate is None else {"trafo": (low, high)}}

@@ -97,6 +97,23 @@ def _switching_section(console: Console, operations: pd.DataFrame) -> None:
     _section(console, "Switching, in an order that keeps every bus supplied", ("step", "", "control"), rows)
 
 
+def _regulator_section(console: Console, regulators: pd.DataFrame) -> None:
+    """Those at their stop come first, and then the tap changers and shunts."""
+    shown = regulators.sort_values(["settled", "at_stop"], ascending=[True, False], kind="stable")
+    rows = (
+        (
+            _who(row),
+            f"q_mvar {row['q_before_mvar']:z.4f} -> {row['q_mvar']:z.4f}"
+            if np.isnan(row["position"])
+            else f"position {row['position_before']:.4g} -> {row['position']:.4g}",
+            f"{row['vm_pu']:.4f} pu",
+            "held" if not row["settled"] else "at its stop" * row["at_stop"],
+        )
+        for row in shown.head(_ROWS_SHOWN).to_dict("records")
+    )
+    _section(console, "Regulators", ("device", "move", "voltage", ""), rows, len(shown) - _ROWS_SHOWN)
+
+
 def _dispatch_section(console: Console, units: pd.DataFrame) -> None:
     """The largest units, in the table's order."""
     shown = units.loc[units["p_mw"].abs().nlargest(_UNITS_SHOWN).index].sort_index()
@@ -210,6 +227,7 @@ def print_summary(result: Result, title: str) -> None:
         _dispatch_section(console, result.setpoints[is_unit])
         _setpoint_section(console, result.setpoints[~is_unit])
     _switching_section(console, result.switching)
+    _regulator_section(console, result.regulators)
     if result.status in ("solved", "uncongested"):
         _margin_section(console, result.limits)
     _limit_section(console, "Still violated", result.violations)
@@ -220,6 +238,8 @@ def print_summary(result: Result, title: str) -> None:
     console.print(
         Text.assemble("\n", (result.status, f"bold {_COLOURS[result.status]}"), f": {result.message}")
     )
+    for caveat in result.caveats:
+        console.print(Text.assemble(("Caution", "bold yellow"), f": {caveat}"))
     lines = []
     if result.status != "failed" and (result.status != "uncongested" or result.loss_price):
         lines += _totals(result)

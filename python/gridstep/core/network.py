@@ -11,6 +11,7 @@ import numpy as np
 from scipy.interpolate import PPoly
 
 from gridstep.core.arrays import Bools, Complexes, Floats, Ints
+from gridstep.core.regulators import Placement
 
 PQ = 1
 """A bus whose active and reactive power balance."""
@@ -28,6 +29,8 @@ LOSSES = 3
 """A meter (kind, first, stop): the active power that the branches from `first` up to `stop` take."""
 FROM_CURRENT, TO_CURRENT = 4, 5
 """A meter (kind, branch, 0): |I| at that end, for a branch whose own loading is that of its power."""
+REGULATOR = -1
+"""A meter (kind, 0, 0): one of `regulators.Readings`."""
 
 FOLLOWS_VOLTAGE = -1
 """In place of a control: the reactive curve takes the voltage magnitude of its bus."""
@@ -135,6 +138,8 @@ class Wiring:
     """Rows of (bus, control): the magnitude that a PV or slack bus holds, in place of that of `v_set`."""
     curves: tuple[PPoly, ...] = ()
     """Piecewise cubics with a continuous slope. Beyond its ends a curve continues its end pieces."""
+    regulators: tuple[Placement, ...] = ()
+    """Those that act in every power flow, once for each copy of the grid."""
 
     @property
     def control_count(self) -> int:
@@ -151,7 +156,8 @@ class OperatingPoint(NamedTuple):
     v_set: Complexes
     """Per bus. A PV bus holds its magnitude, a SLACK bus its angle too."""
     gain: Complexes
-    """Per row of `Wiring.injections`: power fed in for each unit of the control."""
+    """Per row of `Wiring.injections`: power fed in for each unit of the control. Then the `Start` of the
+    wiring's regulators, if it has any."""
 
     def at(self, row: int) -> "OperatingPoint":
         """One point of a batch."""

@@ -17,6 +17,7 @@ from gridstep.core.network import (
     FOLLOWS_VOLTAGE,
     LOSSES,
     PQ,
+    REGULATOR,
     SLACK,
     Network,
     OperatingPoint,
@@ -71,7 +72,10 @@ def dead_quantities(network: Network, outage: Outage) -> Bools:
     dead[blocks.vm][outage.dead_buses] = True
     dead[blocks.loading].reshape(2, -1)[:, outage.branches] = True
     at_bus = _is_at_bus(kind)
-    for mine, block in ((at_bus, blocks.vm), (~at_bus & (kind != LOSSES), blocks.loading)):
+    for mine, block in (
+        (at_bus, blocks.vm),
+        (~at_bus & (kind != LOSSES) & (kind != REGULATOR), blocks.loading),
+    ):
         if mine.any():
             dead[blocks.readings][mine] = dead[block][place[mine]]
     return dead
@@ -104,7 +108,7 @@ def stack(
     """The controls of the stacked wiring are the variables, by default as many as `wiring` has controls."""
     level_slots = np.zeros(wiring.control_count if variable_count is None else variable_count, np.int64)
     rows: dict[str, list[Ints]] = {name: [] for name in ("injections", "laws", "taps", "shunts", "voltages")}
-    copies, first_bus, first_branch = [], 0, 0
+    copies, regulators, first_bus, first_branch, gains = [], [], 0, 0, 0
     for scenario in scenarios:
         drives = np.arange(wiring.control_count) if scenario.drives is None else scenario.drives
         level_slots[drives] = wiring.level_slots
@@ -122,6 +126,8 @@ def stack(
             else:
                 part[:, 0] += first_bus
             parts.append(part)
+        gains, lost = gains + len(scenario.point.gain), scenario.outage.branches
+        regulators += [own.stacked(drives, lost, first_bus, first_branch, gains) for own in wiring.regulators]
         copies.append(_copy(scenario, first_bus, first_branch))
         first_bus, first_branch = first_bus + copies[-1].bus_count, first_branch + copies[-1].branch_count
     names = [field.name for field in fields(Network) if field.name != "base_mva"]
@@ -129,7 +135,7 @@ def stack(
         copies[0].base_mva, **{name: np.concatenate([getattr(c, name) for c in copies]) for name in names}
     )
     tables = {name: np.vstack(parts) for name, parts in rows.items()}
-    return network, Wiring(level_slots, curves=wiring.curves, **tables)
+    return network, Wiring(level_slots, curves=wiring.curves, regulators=tuple(regulators), **tables)
 
 
 def stack_point(scenarios: Sequence[Scenario]) -> OperatingPoint:

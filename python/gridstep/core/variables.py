@@ -105,6 +105,8 @@ class Variables:
     """Where reactive power would rather be."""
     tie_weight: Floats | float = 1.0
     """How much each variable's moves count where ties are broken."""
+    price_per_change: Floats | float = 0.0
+    """For being anywhere but at `present`. Only the search over regimes weighs it, for set points."""
 
     @classmethod
     def joined(cls, parts: Sequence["Variables"], costs: Costs | None = None) -> Self:
@@ -117,13 +119,16 @@ class Variables:
             levels[first : first + rows, :slots], first = candidates.levels, first + rows
         lower, upper = np.concatenate([c.lower for c in ranges]), np.concatenate([c.upper for c in ranges])
         columns = {name: np.concatenate([getattr(part, name) for part in parts]) for name in _PER_VARIABLE}
+        if any(np.any(part.price_per_change) for part in parts):
+            columns["price_per_change"] = np.concatenate([p.price_per_change + 0 * p.price for p in parts])
         return cls(Candidates(lower, upper, levels), **columns, costs=costs)
 
     def taking(self, numbers: Ints) -> Self:
         """These variables, each as often as it is named, without their cost curves."""
         old = self.candidates
         candidates = Candidates(old.lower[numbers], old.upper[numbers], old.levels[numbers])
-        return type(self)(candidates, **{name: getattr(self, name)[numbers] for name in _PER_VARIABLE})
+        names = _PER_VARIABLE + ("price_per_change",) * bool(np.ndim(self.price_per_change))
+        return type(self)(candidates, **{name: getattr(self, name)[numbers] for name in names})
 
     @cached_property
     def active(self) -> Bools:
@@ -138,7 +143,13 @@ class Variables:
         """Price times movement plus the cost curves, summed, for one setting or a batch."""
         moved = settings - self.present
         cost: Floats = np.maximum(moved, 0.0) @ self.price_up - np.minimum(moved, 0.0) @ self.price
+        if np.ndim(self.price_per_change):
+            cost = cost + self.cost_of_changes(settings)
         return cost if self.costs is None else cost + self.costs.each(settings).sum(axis=-1)
+
+    def cost_of_changes(self, settings: Floats) -> Floats:
+        cost: Floats = ((settings != self.present) * self.price_per_change).sum(axis=-1)
+        return cost
 
     def curtailed_mw(self, setting: Floats) -> float:
         return float(np.maximum(self.present - setting, 0.0)[self.active].sum())

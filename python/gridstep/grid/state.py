@@ -11,6 +11,7 @@ from gridstep.errors import Fault, InputError
 from gridstep.grid.capability import Capability
 from gridstep.grid.columns import numbers, stated
 from gridstep.grid.internals import Internals, Net
+from gridstep.grid.regulators import objects
 
 State = Mapping[tuple[str, str], Floats]
 """(element, column) → a value for each row of the table. In a batch, some have one more axis in front."""
@@ -50,7 +51,20 @@ def read_state(net: Net) -> dict[tuple[str, str], Floats]:
         raise InputError(dict.fromkeys(faults))
     # A slack's power is a result, so it may be left empty.
     state["gen", "p_mw"][(numbers(net.gen, "slack", 0.0) != 0) & np.isnan(state["gen", "p_mw"])] = 0.0
+    if set_points := [objects.set_point(each) for _, each, _ in objects.controllers_in(net)]:
+        state[objects.SET_POINT] = np.array(set_points)
     return state
+
+
+def write_state(net: Net, state: State) -> None:
+    """Into a working copy."""
+    objects.own_controllers(net)
+    for (element, column), values in state.items():
+        if (element, column) == objects.SET_POINT:
+            objects.write_set_points(net, net.controller.index, values)
+        elif len(values):
+            net[element][column] = values != 0 if column == "in_service" else values
+    objects.remind_of_steps(net)
 
 
 class Injections:

@@ -12,6 +12,7 @@ import pandapower as pp
 import pandas as pd
 
 from gridstep.errors import Fault, InputError
+from gridstep.grid.controllers import Bands, with_regulators
 from gridstep.grid.controls.contingencies import kept
 from gridstep.grid.controls.rows import ControlRow
 from gridstep.grid.controls.table import load_controls, read_controls
@@ -94,6 +95,7 @@ class Solver:
     `temporary_loading_percent` for the time until the curative moves. docs/n-1.md describes both.
     `apparent_power` limits the branches' MVA, as the paper and PGLib do, and not their current.
     With `enforce_q_lims` a gen at a reactive limit gives up its voltage; the default is the net's own option.
+    The net's controllers act unless `run_control` is False, and `regulate` adds some; see docs/regulators.md.
     Any `options` of `solve`, such as `balanced` or `loss_price`, hold unless a call gives its own.
     """
 
@@ -109,11 +111,14 @@ class Solver:
         outage_limits: Mapping[str, float] | None = None,
         apparent_power: bool = False,
         enforce_q_lims: bool | None = None,
+        run_control: bool = True,
+        regulate: Bands = None,
         **options: Any,
     ) -> None:
         engine_factory(engine)
         require_net(net)
-        self._enforce_q_lims, net = enforce_q_lims, with_q_lims(net, enforce_q_lims)
+        self._enforce_q_lims, self._regulation = enforce_q_lims, (run_control, copy.deepcopy(regulate))
+        net = with_regulators(with_q_lims(net, enforce_q_lims), *self._regulation)
         method_options("auto", options)
         self._options = options
         self._controls: ControlsTable | Table = controls
@@ -152,7 +157,7 @@ class Solver:
             wanted = self._contingencies if contingencies is None else kept(contingencies)
             if net is not None:
                 require_net(net)
-                net = with_q_lims(net, self._enforce_q_lims)
+                net = with_regulators(with_q_lims(net, self._enforce_q_lims), *self._regulation)
                 state = read_state(net)
                 if change := self._grid.given.model.change_in(net, state):
                     self._build(net, replace(self._grid.modelling, contingencies=wanted))
@@ -177,6 +182,8 @@ def solve(
     outage_limits: Mapping[str, float] | None = None,
     apparent_power: bool = False,
     enforce_q_lims: bool | None = None,
+    run_control: bool = True,
+    regulate: Bands = None,
     **options: Any,
 ) -> Result:
     """Find the cheapest set points that clear the grid. `Solver` describes the arguments."""
@@ -189,6 +196,8 @@ def solve(
         outage_limits=outage_limits,
         apparent_power=apparent_power,
         enforce_q_lims=enforce_q_lims,
+        run_control=run_control,
+        regulate=regulate,
     )
     return solver.solve(net, method, check=check, **options)
 
@@ -210,6 +219,8 @@ def minimize_cost(
     outage_limits: Mapping[str, float] | None = None,
     apparent_power: bool = False,
     enforce_q_lims: bool | None = None,
+    run_control: bool = True,
+    regulate: Bands = None,
     **options: Any,
 ) -> Result:
     """Dispatch the generators and controllable units at the least cost by the net's cost tables.
@@ -227,5 +238,7 @@ def minimize_cost(
         outage_limits=outage_limits,
         apparent_power=apparent_power,
         enforce_q_lims=enforce_q_lims,
+        run_control=run_control,
+        regulate=regulate,
     )
     return solver.solve(net, method, check=check, **options)

@@ -12,6 +12,7 @@ from gridstep.optimise.first_answer import first_answer, repaired
 from gridstep.optimise.options import Options
 from gridstep.optimise.problem import Dispatch, Problem
 from gridstep.optimise.refine import refine
+from gridstep.optimise.regimes import over_regimes
 from gridstep.optimise.relaxation import relax, solve_with_fixed_steps
 from gridstep.optimise.response import multistart, relax_thoroughly
 from gridstep.optimise.rounding import roundings, two_step
@@ -91,6 +92,10 @@ def _polished(problem: Problem, best: Dispatch) -> Dispatch:
 
 def run_method(problem: Problem, options: Options, start: Dispatch) -> Outcome:
     """Optimise a grid that is congested, or whose objective is more than movement."""
+    return over_regimes(problem, options, start, _run_smooth)
+
+
+def _run_smooth(problem: Problem, options: Options, start: Dispatch) -> Outcome:
     problem.gap = options.gap
     is_timed = problem.deadline < np.inf and problem.formulation.sharing is None
     fallback = first_answer(problem, start) if is_timed else None
@@ -99,7 +104,7 @@ def run_method(problem: Problem, options: Options, start: Dispatch) -> Outcome:
     rounding = options.rounding if options.method == "two-step" else "down"
     rounded = two_step(problem, relaxed, rounding, options.rounding_tolerance)
     if (sharing := problem.formulation.sharing) is not None:
-        best = follow(problem, sharing, lambda held, start: run_method(held, options, start).best)
+        best = follow(problem, sharing, lambda held, start: _run_smooth(held, options, start).best)
         problem.record(best, "final")
         return Outcome(best, relaxed, rounded)
     open_objective = None

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from gridstep.choices import ENGINES
 from gridstep.core.network import Network, Wiring
 from gridstep.errors import InputError
+from gridstep.physics.controlled import ControlledEngine
 from gridstep.physics.protocol import Engine
 from gridstep.physics.regulated import RegulatedEngine
 
@@ -15,8 +16,11 @@ def engine_factory(name: str) -> EngineFactory:
     """Only the engine that is asked for is imported."""
     plain = _plain(name)
 
-    def make(network: Network, wiring: Wiring) -> Engine:
+    def as_runpp(network: Network, wiring: Wiring) -> Engine:
         return RegulatedEngine(plain, network, wiring) if network.is_regulated else plain(network, wiring)
+
+    def make(network: Network, wiring: Wiring) -> Engine:
+        return ControlledEngine(as_runpp, network, wiring) if wiring.regulators else as_runpp(network, wiring)
 
     return make
 

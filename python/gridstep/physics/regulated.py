@@ -33,6 +33,18 @@ def _padded(costs: Costs | None, count: int) -> Costs | None:
     return costs and replace(costs, polynomial=np.pad(costs.polynomial, ((0, count), (0, 0))))
 
 
+def widened(
+    objective: Objective, couplings: Couplings | None, controls: int, readings: int
+) -> tuple[Objective, Couplings | None]:
+    """For an inner engine with so many hidden controls and readings more, which cost nothing."""
+    rest, up, down = (np.pad(part, (0, controls)) for part in (objective.rest, objective.up, objective.down))
+    costs = _padded(objective.costs, controls), _padded(objective.reading_costs, readings)
+    if couplings is not None:
+        empty = csr_array((couplings.matrix.shape[0], controls))
+        couplings = couplings._replace(matrix=csr_array(hstack([couplings.matrix, empty])))
+    return Objective(rest, up, down, *costs), couplings
+
+
 class RegulatedEngine:
     """The inner controls are the visible ones, the voltages, the shared powers, and the reactive powers.
 
@@ -228,14 +240,7 @@ class RegulatedEngine:
     ) -> Optimum:
         """Each bus either holds its voltage or is at a limit. Those that end at the corner change sides."""
         count, k, deadline = len(start), len(self._held), time.monotonic() + seconds
-        more = self._count + k
-        rest, up, down = (np.pad(part, (0, more)) for part in (objective.rest, objective.up, objective.down))
-        objective = Objective(
-            rest, up, down, _padded(objective.costs, more), _padded(objective.reading_costs, self._count)
-        )
-        if couplings is not None:
-            empty = csr_array((couplings.matrix.shape[0], more))
-            couplings = couplings._replace(matrix=csr_array(hstack([couplings.matrix, empty])))
+        objective, couplings = widened(objective, couplings, self._count + k, self._count)
         start = np.clip(start, candidates.lower, candidates.upper)
         v_set, found = np.abs(self._point.v_set[self._held]), []
         tried: set[bytes] = set()

@@ -89,5 +89,6 @@ def page_view(table: pd.DataFrame, topology: Topology | None) -> dict[str, Any]:
         "digits": digits_for(edges.min(initial=largest)),
         "needs_a_plant": _needs_a_plant(table),
         "over_time": "curtailed_percent" in table,
+        "caveats": table.attrs.get("caveats", []),
         "notes": table.attrs.get("notes", []),
     }

@@ -10,7 +10,7 @@ from gridstep.errors import InputError
 from gridstep.grid.controls.parts import Change
 from gridstep.grid.controls.rows import SWITCHES
 from gridstep.grid.internals import Net, working_copy
-from gridstep.grid.state import State, read_state
+from gridstep.grid.state import State, read_state, write_state
 from gridstep.grid.watchlist import Watchlist
 from gridstep.jobs.instant.gridmodel import GridModel
 from gridstep.jobs.instant.optimiser import Optimiser, Run
@@ -31,9 +31,7 @@ SAMPLED_OUTAGES = 12
 def net_in(model: GridModel, state: State) -> Net:
     """A copy of the model's net with a state written into it."""
     net = working_copy(model.net)
-    for (element, column), values in state.items():
-        if len(values):
-            net[element][column] = values != 0 if column in SWITCHES.values() else values
+    write_state(net, state)
     return net
 
 

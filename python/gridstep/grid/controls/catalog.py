@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+from gridstep.grid.regulators.objects import HOLD_A_VOLTAGE, kind_of
 from gridstep.io.tables.cells import as_text, is_empty, quoted
 
 if TYPE_CHECKING:
@@ -74,6 +75,11 @@ class Catalog:
             return [*self._range_complaints(index), *self._changer_complaints(index)]
         if self.element == "shunt":
             return list(self._shunt_complaints(index))
+        if self.element == "controller":
+            if kind_of(self.value(index, "object")) not in HOLD_A_VOLTAGE:
+                return [("index", f"it holds no voltage; a set point is for a {', '.join(HOLD_A_VOLTAGE)}")]
+            if not self.value(index, "in_service"):
+                return [("in_service", "it is out of service, or run_control is off")]
         if self.element == "gen" and self.value(index, "slack"):
             return [("slack", "a slack generator balances the grid, so its power cannot be set")]
         return []

@@ -6,11 +6,11 @@ from difflib import get_close_matches
 
 from gridstep.errors import Fault
 from gridstep.grid.controls.plan_columns import PLAN_COLUMNS
-from gridstep.grid.controls.rows import POSITIONERS, SWITCHES, UNITS
+from gridstep.grid.controls.rows import POSITIONERS, REGULATOR, SWITCHES, UNITS
 from gridstep.io.tables.cells import as_text, column_key, quoted
 from gridstep.io.tables.table import Table
 
-ELEMENTS = (*UNITS, *POSITIONERS, *SWITCHES)
+ELEMENTS = (*UNITS, *POSITIONERS, *SWITCHES, REGULATOR)
 
 APPLIES_TO = {
     "element": ELEMENTS,
@@ -28,6 +28,7 @@ APPLIES_TO = {
     "cos_phi_of_p": ("sgen",),
     "group": ("trafo", "trafo3w"),
     "curative": ELEMENTS,
+    "vm_set_pu": (REGULATOR,),
     **PLAN_COLUMNS,
 }
 
@@ -37,11 +38,11 @@ _OTHER_WORDS = {
     "rated": "rated_mw", "rated_power": "rated_mw", "min_p": "min_p_mw", "p_min": "min_p_mw",
     "min_q": "min_q_mvar", "q_min": "min_q_mvar", "max_q": "max_q_mvar", "q_max": "max_q_mvar",
     "max_p": "max_p_mw", "p_max": "max_p_mw", "up_price": "price_up", "q_u": "q_of_u",
-    "id": "index", "idx": "index",
+    "vm_set": "vm_set_pu", "id": "index", "idx": "index",
     "ramp": "ramp_mw_per_h", "max_moves": "max_moves_per_day", "final_soc": "final_soc_percent",
 }  # fmt: skip
 # Columns of pandapower's own tables, which only look like ours.
-_NO_MISSPELLINGS = ("p_mw", "q_mvar")
+_NO_MISSPELLINGS = ("p_mw", "q_mvar", "vm_pu")
 
 
 def is_header(headings: Sequence[str]) -> bool:

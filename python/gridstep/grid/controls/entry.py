@@ -8,9 +8,15 @@ from typing import TypeVar
 from gridstep.errors import Fault
 from gridstep.grid.controls.catalog import Catalog
 from gridstep.grid.controls.columns import APPLIES_TO
-from gridstep.grid.controls.notation import means_continuous, parse_cos_phi_of_p, parse_q_of_u, parse_steps
+from gridstep.grid.controls.notation import (
+    means_continuous,
+    parse_cos_phi_of_p,
+    parse_q_of_u,
+    parse_set_points,
+    parse_steps,
+)
 from gridstep.grid.controls.plan_columns import PLAN_COLUMNS
-from gridstep.grid.controls.rows import SWITCHES, UNITS, ControlRow
+from gridstep.grid.controls.rows import REGULATOR, SWITCHES, UNITS, ControlRow
 from gridstep.io.tables.cells import CellError, as_text, is_empty, parse_flag, parse_number, quoted
 from gridstep.io.tables.table import Table
 
@@ -158,10 +164,12 @@ class Entry(DeviceEntry):
     def _drop_misplaced(self, element: str) -> None:
         for column in [column for column in self._cells if element not in APPLIES_TO[column]]:
             reason = f"it is for {', '.join(APPLIES_TO[column])}"
-            if element == "gen" and column not in ("group", *PLAN_COLUMNS):
+            if element == "gen" and column not in ("group", "vm_set_pu", *PLAN_COLUMNS):
                 reason = "a gen holds its voltage, which sets its reactive power"
             elif element in SWITCHES:
                 reason = "it is either open or closed, at a price for each operation"
+            elif element == REGULATOR:
+                reason = "it is sent one of the voltages in vm_set_pu, at a price for each change"
             elif column == "steps":
                 reason = "taps and shunts take their range from the grid"
             self._fault(column, f"does not apply to a {element}: {reason}")
@@ -184,6 +192,8 @@ class Entry(DeviceEntry):
         curative = bool(self._parsed("curative", parse_flag))
         if curative and element in SWITCHES:
             self._fault("curative", "switching is preventive only; units, taps and shunts can be curative")
+        if element == REGULATOR and "vm_set_pu" not in self._cells:
+            self._fault("vm_set_pu", "empty; list the set points that it may be sent, like 0.99/1.01/1.03")
         return ControlRow(
             element=element,
             index=-1,
@@ -201,6 +211,7 @@ class Entry(DeviceEntry):
             ramp_mw_per_h=self._number("ramp_mw_per_h"),
             efficiency=self._number("efficiency"),
             final_soc_percent=self._number("final_soc_percent"),
+            vm_set_pu=self._parsed("vm_set_pu", parse_set_points),
         )
 
     def _q_range(self) -> tuple[float, float] | None:

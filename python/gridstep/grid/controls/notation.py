@@ -50,6 +50,20 @@ def parse_steps(cell: object, decimal: str | None) -> tuple[float, ...]:
     return tuple(steps)
 
 
+def parse_set_points(cell: object) -> tuple[float, ...]:
+    """Voltages in pu, ascending, from a list of numbers or a text such as `0.99/1.01/1.03`."""
+    parts = [as_text(part) for part in cell] if _is_list(cell) else _split(as_text(cell))
+    try:
+        voltages = sorted(set(map(_small_number, parts)))
+    except CellError as error:
+        raise CellError(f"{error}; write the set points in pu, like 0.99/1.01/1.03") from None
+    if not voltages or not 0.5 <= voltages[0] <= voltages[-1] <= 1.5:
+        raise CellError(f"the set points in {quoted(cell)} must be per unit, from 0.5 to 1.5")
+    if len(voltages) > MAX_STEPS:
+        raise CellError(f"{len(voltages)} set points are more than {MAX_STEPS}")
+    return tuple(voltages)
+
+
 def parse_q_of_u(cell: object) -> Points:
     """`vm_pu:percent` points as (vm_pu, fraction of rated power)."""
     points = _points(cell, "0.97:33/0.99:0/1.01:0/1.03:-33")

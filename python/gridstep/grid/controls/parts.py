@@ -10,8 +10,10 @@ from scipy.interpolate import PPoly
 
 from gridstep.core.arrays import Floats, Ints
 from gridstep.core.network import Wiring
+from gridstep.core.regulators import Placement
 from gridstep.errors import Fault, InputError
 from gridstep.grid.controls.rows import SWITCHES
+from gridstep.grid.regulators import objects
 
 
 @dataclass
@@ -25,6 +27,7 @@ class WiringDraft:
     shunts: list[tuple[int, int, int]] = field(default_factory=list)
     voltages: list[tuple[int, int]] = field(default_factory=list)
     curves: list[PPoly] = field(default_factory=list)
+    regulators: list[Placement] = field(default_factory=list)
 
     def add_control(self, level_slots: int) -> int:
         self.level_slots.append(level_slots)
@@ -39,7 +42,14 @@ class WiringDraft:
         injections, laws, taps, shunts = (np.array(rows, np.int64).reshape(-1, 3) for rows in tables)
         level_slots, voltages = np.array(self.level_slots, np.int64), np.array(self.voltages, np.int64)
         return Wiring(
-            level_slots, injections, laws, taps, shunts, voltages.reshape(-1, 2), tuple(self.curves)
+            level_slots,
+            injections,
+            laws,
+            taps,
+            shunts,
+            voltages.reshape(-1, 2),
+            tuple(self.curves),
+            tuple(self.regulators),
         )
 
 
@@ -49,19 +59,39 @@ class Change(NamedTuple):
     element: str
     column: str
     indices: Ints
-    values: Floats | list[str]
+    values: Floats | list[Any]
+    """The column "object" of "controller" adds these controllers, and its "vm_set_pu" is the objects'."""
 
 
-def write_changes(net: Any, changes: Iterable[Change]) -> None:
-    """Write all of the changes or, if the net lacks one of the elements, none."""
+def write_changes(net: Any, changes: Iterable[Change], *, in_place: bool = False) -> None:
+    """Write all of the changes or, if the net lacks one of the elements, none.
+
+    A working copy shares its controllers with the user's net, so they are copied first, unless `in_place`.
+    """
     if not isinstance(net, Mapping) or "bus" not in net:
         raise InputError(f"set points are applied to a pandapower net, not to {type(net).__name__}")
-    placed = [(change, net[change.element].index.get_indexer(change.indices)) for change in changes]
-    missing = [f"{change.element} {index}" for change, rows in placed for index in change.indices[rows < 0]]
+    changes = list(changes)
+    added = [each for change in changes if change.column == "object" for each in change.values]
+    missing = [
+        f"{element} {index}"
+        for element, _, indices, _ in changes
+        for index in indices[net[element].index.get_indexer(indices) < 0]
+        if element != "controller" or all(each.index != index for each in added)
+    ]
     if missing:
         raise InputError(Fault("is not in this net", element=element) for element in dict.fromkeys(missing))
-    for (element, column, _, values), rows in placed:
-        net[element][column] = _with_values(net[element], column, rows, values)
+    for_controllers = any(change.element in ("controller", "shunt") for change in changes)
+    if for_controllers and not in_place:
+        objects.own_controllers(net)
+    objects.add_controllers(net, added)
+    for element, column, indices, values in changes:
+        if (element, column) == objects.SET_POINT:
+            objects.write_set_points(net, indices, values)
+        elif column != "object":
+            table = net[element]
+            table[column] = _with_values(table, column, table.index.get_indexer(indices), values)
+    if for_controllers:
+        objects.remind_of_steps(net)
 
 
 def _with_values(table: pd.DataFrame, column: str, rows: Ints, values: Floats | list[str]) -> Any:

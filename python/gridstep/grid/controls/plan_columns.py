@@ -5,11 +5,11 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from gridstep.grid.controls.catalog import Catalog, Complaint
-from gridstep.grid.controls.rows import POSITIONERS, SWITCHES, UNITS, ControlRow
+from gridstep.grid.controls.rows import POSITIONERS, REGULATOR, SWITCHES, UNITS, ControlRow
 
 PLAN_COLUMNS = {
     "price_per_command": UNITS,
-    "max_moves_per_day": (*UNITS, *POSITIONERS, *SWITCHES),
+    "max_moves_per_day": (*UNITS, *POSITIONERS, *SWITCHES, REGULATOR),
     "ramp_mw_per_h": UNITS,
     "efficiency": ("storage",),
     "final_soc_percent": ("storage",),

@@ -1,7 +1,7 @@
 """Tap changers and switched shunts as controls: a position, with exact admittances at each."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Collection, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -45,6 +45,47 @@ def _shunt_admittances(net: Net, index: int, steps: Floats) -> Complexes:
     return admittances
 
 
+class Positioned(NamedTuple):
+    """A tap changer or shunt that a control drives."""
+
+    element: str
+    index: int  # type: ignore[assignment]
+    control: int
+    positions: Floats
+    """Those at which its admittances are exact."""
+    offset: float = 0.0
+    """Its position less the control."""
+
+
+def wire_positions(
+    devices: Sequence[Positioned], net: Net, internals: Internals, draft: WiringDraft, base_mva: float
+) -> Complexes:
+    """Wire those that are live. Returns the part of each bus's shunt that they stand for, in pu."""
+    for element in ("trafo", "trafo3w"):
+        if not (mine := [device for device in devices if device.element == element]):
+            continue
+        rows = net[element].index.get_indexer([device.index for device in mine])
+        slots = np.arange(max(len(device.positions) for device in mine))
+        positions = np.array([device.positions.take(slots, mode="clip") for device in mine])
+        admittances = np.array([internals.tap_admittances(element, rows, each) for each in positions.T])
+        for k, device in enumerate(mine):
+            for winding, branch in enumerate(internals.branches[element][rows[k]].tolist()):
+                if branch >= 0:
+                    values = admittances[: len(device.positions), k, winding] / base_mva
+                    first = draft.add_curves(through_positions(device.positions - device.offset, values))
+                    draft.taps.append((branch, device.control, first))
+    switched = np.zeros(len(internals.bus_kind), complex)
+    for element, index, control, steps, _ in devices:
+        in_service = element == "shunt" and net.shunt.at[index, "in_service"]
+        if in_service and (bus := internals.nodes([net.shunt.at[index, "bus"]])[0]) >= 0:
+            admittances = _shunt_admittances(net, index, steps) / base_mva
+            switched[bus] += admittances[steps == net.shunt.at[index, "step"]].sum()
+            draft.shunts.append(
+                (bus, control, draft.add_curves(through_positions(steps, admittances[:, None])))
+            )
+    return switched
+
+
 class Positioners:
     """Adds one control for each shunt, each transformer on its own, and each group.
 
@@ -52,8 +93,18 @@ class Positioners:
     """
 
     def __init__(
-        self, rows: Sequence[ControlRow], net: Net, internals: Internals, draft: WiringDraft, base_mva: float
+        self,
+        rows: Sequence[ControlRow],
+        net: Net,
+        internals: Internals,
+        draft: WiringDraft,
+        base_mva: float,
+        regulated: Collection[tuple[str, int]] = (),
     ) -> None:
+        self._regulated = {
+            e: net[e].index.get_indexer([i for own, i in regulated if own == e])
+            for e, _ in dict(regulated).items()
+        }
         self.rows = rows
         self._table_rows = [int(net[row.element].index.get_loc(row.index)) for row in rows]
         keys = [("group", row.group) if row.group is not None else ("row", i) for i, row in enumerate(rows)]
@@ -75,11 +126,14 @@ class Positioners:
         self._levels[self._levels > self._upper[:, None]] = np.nan
 
         controls = [draft.add_control(int(count)) for count in self._upper - self._lower + 1]
-        self._live = np.zeros(len(self.owners), bool)
-        self.switched_shunt = np.zeros(len(internals.bus_kind), complex)
-        """The part of each bus's shunt that these controls stand for, in pu."""
-        self._wire_taps(internals, draft, controls, base_mva)
-        self._wire_shunts(net, internals, draft, controls, base_mva)
+        devices = [
+            Positioned(row.element, row.index, controls[control], np.arange(lowest, highest + 1), offset)
+            for row, control, lowest, highest, offset in zip(
+                rows, self.control_of, self._lowest, self._highest, self._offset, strict=True
+            )
+        ]
+        self.switched_shunt = wire_positions(devices, net, internals, draft, base_mva)
+        self._live = np.isin(controls, [control for _, control, _ in (*draft.taps, *draft.shunts)])
 
     def _values(self, net: Net, column: str, default: float) -> Floats:
         columns = {element: numbers(net[element], column, default) for element in POSITIONERS}
@@ -93,46 +147,6 @@ class Positioners:
         lowest[is_shunt] = [lowest_step(net, row.index) for row in self.rows if row.element == "shunt"]
         return lowest, np.where(is_shunt, self._values(net, "max_step", 0.0), highest)
 
-    def _wire_taps(
-        self, internals: Internals, draft: WiringDraft, controls: list[int], base_mva: float
-    ) -> None:
-        for element in ("trafo", "trafo3w"):
-            if not len(mine := np.flatnonzero([row.element == element for row in self.rows])):
-                continue
-            table_rows, lowest, highest = (
-                np.array(self._table_rows)[mine],
-                self._lowest[mine],
-                self._highest[mine],
-            )
-            positions = np.arange(lowest.min(), highest.max() + 1)
-            admittances = np.array(
-                [
-                    internals.tap_admittances(element, table_rows, np.clip(p, lowest, highest))
-                    for p in positions
-                ]
-            )
-            for k, i in enumerate(mine):
-                own, control = (positions >= lowest[k]) & (positions <= highest[k]), self.control_of[i]
-                for winding, branch in enumerate(internals.branches[element][table_rows[k]].tolist()):
-                    if branch >= 0:
-                        values = admittances[own, k, winding] / base_mva
-                        first = draft.add_curves(through_positions(positions[own] - self._offset[i], values))
-                        draft.taps.append((branch, controls[control], first))
-                        self._live[control] = True
-
-    def _wire_shunts(
-        self, net: Net, internals: Internals, draft: WiringDraft, controls: list[int], base_mva: float
-    ) -> None:
-        for i, row in enumerate(self.rows):
-            in_service = row.element == "shunt" and net.shunt.at[row.index, "in_service"]
-            if in_service and (bus := internals.nodes([net.shunt.at[row.index, "bus"]])[0]) >= 0:
-                steps = np.arange(self._lowest[i], self._highest[i] + 1)
-                admittances = _shunt_admittances(net, row.index, steps) / base_mva
-                self.switched_shunt[bus] += admittances[steps == net.shunt.at[row.index, "step"]].sum()
-                first = draft.add_curves(through_positions(steps, admittances[:, None]))
-                draft.shunts.append((bus, controls[self.control_of[i]], first))
-                self._live[self.control_of[i]] = True
-
     def _positions(self, state: State) -> Floats:
         places = zip(self.rows, self._table_rows, strict=True)
         given = np.array([state[row.element, POSITION_COLUMN[row.element]][at] for row, at in places])
@@ -142,6 +156,8 @@ class Positioners:
         """All positions and types in the net. Those of the controls count from their group's first."""
         columns = {element: state[element, column].copy() for element, column in POSITION_COLUMN.items()}
         types = {element: changer_types(net[element]) for element in ("trafo", "trafo3w")}
+        for element, places in self._regulated.items():
+            columns[element][places] = 0.0
         positions = self._positions(state)
         offsets = positions - positions[self.owners][self.control_of]
         for row, at, offset in zip(self.rows, self._table_rows, offsets, strict=True):

@@ -8,6 +8,9 @@ UNITS = ("sgen", "gen", "load", "storage")
 POSITIONERS = ("trafo", "trafo3w", "shunt")
 """Elements whose tap position or step is the control."""
 
+REGULATOR = "controller"
+"""The element whose voltage set point is the control."""
+
 SWITCHES = {"switch": "closed", "line": "in_service"}
 """Elements that open and close, and the column of the net that says which."""
 
@@ -50,6 +53,8 @@ class ControlRow:
     efficiency: float | None = None
     final_soc_percent: float | None = None
     """These five are for a plan, and None where the table is silent."""
+    vm_set_pu: tuple[float, ...] | None = None
+    """Ascending: the set points that a regulator may be sent."""
 
     @property
     def label(self) -> str:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from gridstep.core.powermodels import Data
 from gridstep.errors import Fault, InputError
+from gridstep.grid.controllers import with_regulators
 from gridstep.grid.internals import Net
 from gridstep.grid.regulation import dc_terminals
 from gridstep.grid.state import read_state
@@ -20,7 +21,7 @@ from gridstep.verify.check import measure
 class CostCase:
     def __init__(self, net: Net, apparent_power: bool = False) -> None:
         require_net(net)
-        net = copy.copy(net)
+        net = copy.copy(with_regulators(net, run_control=False))
         net["dcline"] = net.dcline.assign(controllable=False)
         optimiser = build_optimiser(net, pd.DataFrame(), apparent_power=apparent_power, generator_costs=True)
         self._model, self._state = optimiser.model, read_state(net)

@@ -5,6 +5,7 @@ import numpy as np
 from gridstep.core.objective import CostCurve
 from gridstep.core.powermodels import Data
 from gridstep.errors import Fault, InputError
+from gridstep.grid.controllers import with_regulators
 from gridstep.grid.controls.rows import UNITS
 from gridstep.grid.controls.table import read_controls
 from gridstep.grid.internals import Net
@@ -31,7 +32,7 @@ class CurtailmentCase:
                 "the controls hold no sgen, gen, load or storage, and PowerModels moves nothing else"
             )
 
-        self._model = model = GridModel(net, units, apparent_power)
+        self._model = model = GridModel(with_regulators(net, run_control=False), units, apparent_power)
         self._state = read_state(net)
         formulation = model.formulation(self._state)
         self._controls, point = formulation.variables, formulation.scenarios[0].point

@@ -13,6 +13,7 @@ from gridstep.core.arrays import Floats, Ints
 from gridstep.errors import EngineError, Fault, InputError
 from gridstep.grid.columns import names
 from gridstep.grid.controls.rows import SWITCHES
+from gridstep.grid.controllers import Bands, with_regulators
 from gridstep.grid.internals import Net
 from gridstep.grid.regulation import with_q_lims
 from gridstep.grid.state import State
@@ -32,7 +33,7 @@ from gridstep.jobs.instant.reasons import in_words
 from gridstep.jobs.job_options import options_of_job
 from gridstep.jobs.series.profile_table import ProfilesTable
 from gridstep.jobs.series.timelines import TimeSteps, make_timeline
-from gridstep.jobs.solver import ControlsTable, checked_rows
+from gridstep.jobs.solver import ControlsTable, checked_rows, require_net
 from gridstep.jobs.topologies import Modelling
 from gridstep.progress import doing
 from gridstep.verify.check import Check
@@ -182,6 +183,8 @@ def hosting_capacity(
     max_curtailed_percent: float = 0.0,
     time_steps: TimeSteps = None,
     enforce_q_lims: bool | None = None,
+    run_control: bool = True,
+    regulate: Bands = None,
     **options: Any,
 ) -> pd.DataFrame:
     """How much more generation or load each of the buses, by default all, can take on its own.
@@ -190,6 +193,8 @@ def hosting_capacity(
     is the largest plant that loses at most `max_curtailed_percent` of its energy. The net is not changed.
     docs/hosting.md describes the other arguments and columns.
     """
+    require_net(net)
+    net = with_regulators(net, run_control, regulate)
     rows = checked_rows(net, pd.DataFrame() if controls is None else controls, switching=True)
     net, chosen = with_q_lims(net, enforce_q_lims), options_of_job("a hosting study", _OPTIONS, options)
     listed, share = chosen_buses(net, buses), curtailed_share(max_curtailed_percent)
@@ -211,6 +216,7 @@ def hosting_capacity(
     output = read_shape(shape, steps)
 
     records, deadline, uncleared = [], None, np.zeros(len(steps), bool)
+    caveats: dict[str, None] = {}
     for first in range(0, len(listed), _SITES_PER_MODEL):
         if deadline and time.monotonic() > deadline:
             records += [_record(_TOO_LATE)] * (len(listed) - first)
@@ -218,6 +224,7 @@ def hosting_capacity(
         sites = Sites(net, listed[first : first + _SITES_PER_MODEL], plant, deadline)
         study = _Study(sites, lambda step: timeline.injections(steps[step]) if timeline else {}, output)
         records += study.all_records(share)
+        caveats |= dict.fromkeys(sites.caveats)
         deadline, uncleared = sites.deadline, uncleared | np.isnan(study.least_mw).any(axis=1)
     if timeline and uncleared.any():
         notes.append(
@@ -231,5 +238,5 @@ def hosting_capacity(
     table.insert(1, "name", names(net.bus.loc[listed]))
     unused = ["others_curtailed_mw"] * (not rows) + ["curtailed_percent", "time_step"] * (not timeline)
     table = table.drop(columns=unused + ["switching"] * (not any(row.element in SWITCHES for row in rows)))
-    table.attrs = {"kind": kind, "notes": [*sites.notes(), *notes]}
+    table.attrs = {"kind": kind, "caveats": list(caveats), "notes": [*sites.notes(), *notes]}
     return table

@@ -91,6 +91,8 @@ class Sites:
         """Whether there is more to it than `within_intact_limits`."""
         self.supplied = self._model.injections.nodes["sgen"][-self.count :] >= 0
         self._options, self._first_mw = plant.options, self._model.network.base_mva / GROWTH**2
+        self.caveats = self._model.caveats()
+        """Grows with what the confirmed sizes show."""
         self.deadline = deadline or self._optimiser.start_clock(self._base, plant.options.time_limit)
 
     def notes(self) -> list[str]:
@@ -128,12 +130,43 @@ class Sites:
         """The `clearing_range` with nothing else moving. All sites share each batch of power flows."""
         problem = self._pose(injections)
 
-        def worst(mw: Floats, sites: Ints) -> Floats:
+        def judged(mw: Floats, sites: Ints) -> tuple[Floats, Floats]:
             self._seconds_left()
-            excess: Floats = problem.limits.excess(self._flows(problem, sites, mw)[1:]).max(axis=1)
-            return np.nan_to_num(excess, nan=_DIVERGED)
+            flows = self._flows(problem, sites, mw)[1:]
+            excess = np.nan_to_num(problem.limits.excess(flows).max(axis=1), nan=_DIVERGED)
+            return excess, self._model.regulators.regime(flows)
 
-        return clearing_range(worst, self._first_mw, most_mw)
+        least, most = clearing_range(lambda mw, sites: judged(mw, sites)[0], self._first_mw, most_mw)
+        return least, before_first_break(judged, least, most) if self._model.regulators else most
+
+    def _first_break_after_outages(self, injections: State, site: int, most_mw: float) -> Room | None:
+        """Where a limit breaks on the way up to a size at which the regulators keep them all again."""
+        optimiser, state = self._optimiser, self._state(injections, np.ones(self.count))
+        outages, present = range(len(optimiser.contingencies)), self._pose(injections).variables.present
+
+        def judged(mw: Floats, _: Ints) -> tuple[Floats, Floats]:
+            self._seconds_left()
+            flows = optimiser.flows(setting := self._alone(site, mw[0]) * present, state)
+            after = optimiser.contingencies.quantities(optimiser.engine, setting, outages, state)
+            regimes = self._model.regulators.regime(np.vstack([flows.quantities, after]))
+            return np.array([not optimiser.clear(flows)], float), np.array([np.sin(regimes).sum()])
+
+        if judged(np.zeros(1), np.zeros(1, np.int64))[0]:
+            return None
+        if (mw := before_first_break(judged, np.zeros(1), np.array([most_mw]))[0]) == most_mw:
+            return None
+        beyond = optimiser.flows(self._alone(site, just_beyond(mw)), state)
+        broken = violation_rows(optimiser, self._model.watchlist.values(beyond.quantities), beyond.screening)
+        return Room(mw, next(iter(broken), None))
+
+    def _settled(self, injections: State, sites: Ints, mw: Floats) -> list[list[Change]]:
+        """For each plant, what writes to the net where the regulators then settle."""
+        if not self._model.regulators:
+            return [[] for _ in sites]
+        state, problem = self._state(injections, np.ones(self.count)), self._pose(injections)
+        flows = self._flows(problem, sites, np.where(mw < UNLIMITED_MW, mw, 0.0))[1:]
+        self.caveats += self._model.regulators.caveats(flows, " at some sizes of the plant")
+        return [self._model.regulators.changes(state, row) for row in flows]
 
     def _feeding(self, site: int, mw: float) -> list[Change]:
         return [

@@ -14,11 +14,13 @@ from gridstep.core.objective import CostCurve, Costs
 from gridstep.core.stacking import Scenario
 from gridstep.core.variables import Variables
 from gridstep.errors import Fault, InputError
-from gridstep.grid.columns import numbers
+from gridstep.grid.caveats import caveats_of
+from gridstep.grid.controllers import option_changes, option_notes
 from gridstep.grid.controls.parts import Change, WiringDraft, write_changes
 from gridstep.grid.controls.positioners import Positioners
-from gridstep.grid.controls.rows import POSITIONERS, UNITS, ControlRow
 from gridstep.grid.controls.switches import Switches
+from gridstep.grid.controls.rows import POSITIONERS, REGULATOR, UNITS, ControlRow
+from gridstep.grid.controls.set_points import SetPoints
 from gridstep.grid.controls.tap_data import repair_note, tap_repairs
 from gridstep.grid.controls.units import Units
 from gridstep.grid.convert import LOSSES_READING, to_network, with_limits
@@ -26,6 +28,9 @@ from gridstep.grid.costs.dispatch import Dispatched
 from gridstep.grid.costs.shared_slack import SharedSlack
 from gridstep.grid.internals import Net, present_voltages, read_internals, working_copy
 from gridstep.grid.regulation import q_limit_faults
+from gridstep.grid.regulators.model import RegulatorModel
+from gridstep.grid.regulators.objects import own_controllers
+from gridstep.grid.regulators.reading import Controllers, in_manual, signature
 from gridstep.grid.state import Injections, State, read_state
 from gridstep.grid.stated_limits import exchange_limits, placeholder_notes, watch
 from gridstep.grid.structure import Structure
@@ -47,7 +52,8 @@ def _balance(variables: Variables) -> Couplings:
 class GridModel:
     """Holds for every `State` of one grid; with `generator_costs`, only for the state that it is built from.
 
-    The controls of the table's units come first, then the positions, then those of the dispatch.
+    The controls of the table's units come first, then the positions, the regulators' set points, and those
+    of the dispatch.
     """
 
     def __init__(
@@ -64,9 +70,11 @@ class GridModel:
         """A private copy of the net that the model was built from."""
         self._repairs = tap_repairs(rows, net)
         write_changes(self.net, self._repairs)
-        self._controllers = (
-            int(numbers(net.controller, "in_service", 0.0).sum()) if "controller" in net else 0
-        )
+        own_controllers(self.net)
+        self._controller_settings = signature(net)
+        self._controllers = Controllers(self.net, in_manual(self.net, rows, generator_costs))
+        sent = np.flatnonzero([row.element == REGULATOR for row in rows])
+        self._controllers.check_sent([rows[i] for i in sent.tolist()])
         internals = read_internals(working_copy(self.net), present_voltages(net))
         shares_slack, self.as_run = generator_costs and bool(internals.slack_shares.any()), internals
         """A dispatch decides each source's power, so only after an outage is its slack distributed."""
@@ -74,6 +82,7 @@ class GridModel:
         self.injections, self.dispatched = Injections(net, internals), None
         if generator_costs:
             self.net.sgen["q_mvar"] = self.injections.as_run(read_state(net))["sgen", "q_mvar"]
+            self._controllers.keep_from_dispatch()
             self.dispatched = Dispatched(
                 self.net, rows, internals, self.injections, shares_slack and has_outages
             )
@@ -93,6 +102,8 @@ class GridModel:
         kept_q = self.dispatched.kept_q.tolist() if self.dispatched else []
         self.named = NamedLimits(self.net, internals, self.injections, network, kept_q)
         network = replace(network, meters=np.vstack([network.meters, self.named.meters]))
+        self.regulators = RegulatorModel(self.net, self._controllers, internals, network.blocks.count)
+        network = replace(network, meters=np.vstack([network.meters, self.regulators.meters]))
         self.watchlist = watch(self.net, internals, self.injections, network, apparent_power, sources)
         network = with_limits(network, self.watchlist)
 
@@ -103,40 +114,50 @@ class GridModel:
         )
         self._units = Units(units, net, self.injections, draft, network.base_mva)
         self._first_position = len(draft.level_slots)
-        self._positioners = Positioners(positioners, net, internals, draft, network.base_mva)
-        self.switches = Switches(rows, net)
-        """They have no controls: the model holds for the topology of its net alone."""
+        self._positioners = Positioners(
+            positioners, net, internals, draft, network.base_mva, self.regulators.devices
+        )
+        self._first_sent, self._sent_rows = len(draft.level_slots), sent
+        self._set_points = SetPoints([rows[i] for i in sent.tolist()], net, draft)
         self._first_dispatched = len(draft.level_slots)
         if self.dispatched:
             self.dispatched.wire(draft, network, self.watchlist)
-            balances = np.isin(np.arange(network.blocks.count), self.dispatched.unscheduled)[
-                network.blocks.readings
-            ]
-            lower, upper = np.where(balances, 0.0, [network.reading_min, network.reading_max])
+            balances = np.isin(np.arange(network.blocks.count), self.dispatched.unscheduled)
+            lower, upper = np.where(balances[network.blocks.readings], 0.0, [network.reading_min, network.reading_max])
             network = replace(network, reading_min=lower, reading_max=upper)
-        self.network = replace(network, shunt=network.shunt - self._positioners.switched_shunt)
-        self.wiring = draft.finished()
-        self.rows_with_laws = self._units.with_laws
-        self.follows_voltage = any(row.q_of_u for row in self.rows_with_laws)
-        """Whether the set points that a net is given depend on the power flow."""
-
+        self.switches = Switches(rows, net)
+        """They have no controls: the model holds for the topology of its net alone."""
         self._unchecked = self.named.unchecked({row.label for row in self.rows})
 
-        owners = [self._unit_rows[self._units.owners], self._positioner_rows[self._positioners.owners]]
+        owners = [self._unit_rows[self._units.owners], self._positioner_rows[self._positioners.owners], sent]
         self.owners = np.concatenate(owners + ([self.dispatched.owners] if self.dispatched else []))
         """For each control, its row; for a group, its first."""
         self.control_of = np.full(len(self.rows), -1)
         """For each row of the table, its control of active power or of position; -1 for any other row."""
         self.control_of[self._unit_rows] = np.arange(len(units))
         self.control_of[self._positioner_rows] = self._first_position + self._positioners.control_of
+        self.control_of[sent] = np.arange(self._first_sent, self._first_dispatched)
+
+        feeders = (
+            [self.rows[self.owners[control]] for _, control, _ in draft.injections] if self.regulators else []
+        )
+        fed = {(row.element, row.index): at for at, row in reversed(list(enumerate(feeders)))}
+        switched = self._positioners.switched_shunt + self.regulators.wire(
+            draft, network, self._set_points.controls, fed
+        )
+        self.network, self.wiring = replace(network, shunt=network.shunt - switched), draft.finished()
+        self.rows_with_laws = self._units.with_laws
+        self.follows_voltage = bool(self.regulators) or any(row.q_of_u for row in self.rows_with_laws)
+        """Whether what a net is given depends on the power flow."""
+
+    def caveats(self) -> list[str]:
+        """What the model leaves out of the net, and could change any verdict on it."""
+        return [*caveats_of(self.net), *self._controllers.caveats()]
 
     def notes(self) -> list[str]:
         """What the model assumes where the net is silent."""
         notes = [f"Limits assumed: {'; '.join(self.watchlist.assumed)}."] if self.watchlist.assumed else []
-        if self._controllers:
-            notes.append(
-                f"The net's controllers in service ({self._controllers}) are not run, as in a plain runpp."
-            )
+        notes += option_notes(self.net) + self._controllers.notes()
         notes += [repair_note(change) for change in self._repairs] + self._unchecked
         return notes + (self.dispatched.notes() if self.dispatched else placeholder_notes(self.net))
 
@@ -144,6 +165,8 @@ class GridModel:
         """What differs in the net such that this model does not hold for it, or None."""
         if change := self._structure.change_in(net) or self._positioners.change_in(net, state):
             return change
+        if signature(net) != self._controller_settings:
+            return "the settings of a controller"
         if gen := self.injections.unpinned(state):
             return f"the power of {gen}"
         return None if self._units.fit(state) else "the scaling of a unit with a reactive curve"
@@ -151,13 +174,21 @@ class GridModel:
     def present(self, state: State) -> Floats:
         """The setting that changes nothing. The state may be a batch of injections."""
         units, others = self._units.present(state), self._positioners.present(state)
+        others = np.append(others, self._set_points.present(state))
         if self.dispatched:
             others = np.append(others, self.dispatched.variables.present)
         return np.concatenate([units, np.broadcast_to(others, (*units.shape[:-1], len(others)))], axis=-1)
 
     def positioned(self, state: State, setting: Floats) -> State:
-        """The state with its taps and shunts where a setting has them."""
-        return self._positioners.positioned(state, setting[self._first_position : self._first_dispatched])
+        """The state with its taps, shunts and regulators' set points where a setting has them."""
+        state = self._positioners.positioned(state, setting[self._first_position : self._first_sent])
+        return self._set_points.positioned(state, setting[self._first_sent : self._first_dispatched])
+
+    def after_step(self, state: State, setting: Floats, quantities: Floats) -> State:
+        """The columns that a time step hands to the next: all that stays where its power flow leaves it."""
+        moved = self.positioned(state, setting)
+        moved = {**moved, **self.regulators.after_step(moved, quantities)}
+        return {key: values for key, values in moved.items() if values is not state[key]}
 
     def unit_signs(self, state: State) -> Floats:
         """For each unit, its power as the net signs it over its control; 0 if it is dead."""
@@ -186,11 +217,17 @@ class GridModel:
         if self.dispatched:
             gain = np.append(gain, self.dispatched.detach(demand, generation))
         base_mva = self.network.base_mva
-        return OperatingPoint(demand / base_mva, generation / base_mva, v_set, gain / base_mva)
+        gain = (
+            self.regulators.start(state, gain / base_mva, self.present(state))
+            if self.regulators
+            else gain / base_mva
+        )
+        return OperatingPoint(demand / base_mva, generation / base_mva, v_set, gain)
 
     def variables(self, state: State) -> Variables:
         """One for each control."""
         parts = [self._units.variables(state), self._positioners.variables(state)]
+        parts += [self._set_points.variables(state)] if self._set_points.controls else []
         if not self.dispatched:
             return Variables.joined(parts)
         factors = np.ones(len(self.rows))
@@ -242,15 +279,23 @@ class GridModel:
         `quantities` are those of the setting's power flow, and `before` those of the present one.
         """
         units = self._units.report(state, setting[: self._first_position], quantities)
-        positioners = self._positioners.report(state, setting[self._first_position : self._first_dispatched])
+        positioners = self._positioners.report(state, setting[self._first_position : self._first_sent])
+        sent = self._set_points.report(state, setting[self._first_sent : self._first_dispatched])
         columns = {name: np.full(len(self.rows), np.nan) for name in SETPOINT_COLUMNS}
-        switches = self.switches.places, self.switches.report(state)
-        for rows, report in ((self._unit_rows, units), (self._positioner_rows, positioners), switches):
+        for rows, report in (
+            (self._unit_rows, units),
+            (self._positioner_rows, positioners),
+            (self._sent_rows, sent),
+            (self.switches.places, self.switches.report(state)),
+        ):
             for name, values in report.items():
                 columns[name][rows] = values
         for name in ("curtailed_mw", "raised_mw", "cost"):
             columns[name][np.isnan(columns[name])] = 0.0
         changes = [
+            *option_changes(self.net),
+            *self._controllers.changes(),
+            *self._set_points.changes(sent["position"]),
             *self._units.changes(state, units),
             *self._positioners.changes(positioners),
             *self.switches.changes(self.switches.present),
@@ -265,4 +310,4 @@ class GridModel:
             columns["cost"][rows] += dispatched.unit_costs(columns["p_mw"][rows], columns["q_mvar"][rows])
             changes += dispatched.changes(setting[self._first_dispatched :], after)
             changes += [self.shared_slack.change(columns["p_mw"][rows])] if self.shared_slack else []
-        return columns, changes
+        return columns, changes + self.regulators.changes(state, quantities, columns, self.owners)

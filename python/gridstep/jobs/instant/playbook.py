@@ -19,10 +19,11 @@ _MOVED = 1e-9
 def _setpoints_at(
     optimiser: Optimiser, run: Run, outage: int, setting: Floats, quantities: Floats
 ) -> tuple[dict[str, Floats], list[Change]]:
-    """Of an outage's power flow only the voltages count, which the units on a Q(U) curve follow."""
+    """Of an outage's power flow only the regulators count, and the voltages that Q(U) curves follow."""
     model, seen = optimiser.model, run.after.quantities.copy()
     live = np.delete(np.arange(model.network.bus_count), optimiser.contingencies.outages[outage].dead_buses)
     seen[model.network.blocks.vm][live] = quantities[model.network.blocks.vm][live]
+    seen[model.regulators.readings] = quantities[model.regulators.readings]
     return model.setpoints(run.state, setting, seen)
 
 

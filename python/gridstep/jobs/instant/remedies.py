@@ -43,6 +43,7 @@ def _other_devices(optimiser: Optimiser, run: Run, net: Net) -> list[ControlRow]
     units = sorted(
         (unit for unit in units if (unit[1].element, unit[1].index) not in taken), key=lambda unit: -unit[0]
     )
+    taken |= set(optimiser.model.regulators.devices)
     positioners = [row for row in _positioners(net) if (row.element, row.index) not in taken]
     refused = {fault.element for fault in shared_table_faults(positioners, net)}
     return [row for _, row in units[:_LARGEST_UNITS]] + [r for r in positioners if r.label not in refused]

@@ -123,4 +123,5 @@ class Trip:
                 state[element, "scaling"] = state[element, "scaling"].copy()
                 state[element, "scaling"][place] = 0.0
         point = model.point(state)
-        return point._replace(gain=np.where(self._injections, 0.0, point.gain))
+        point.gain[np.flatnonzero(self._injections)] = 0.0
+        return point

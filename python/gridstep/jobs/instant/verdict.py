@@ -12,6 +12,7 @@ from gridstep.grid.controls.rows import ControlRow
 from gridstep.grid.internals import Net
 from gridstep.jobs.instant import tables
 from gridstep.jobs.instant.causes import find_causes
+from gridstep.jobs.instant.caveats import caveats_on
 from gridstep.jobs.instant.optimiser import Flows, Optimiser, Run
 from gridstep.jobs.instant.playbook import outage_columns, playbook_of
 from gridstep.jobs.instant.reasons import (
@@ -162,6 +163,7 @@ def verdict(
         "outages": outages,
         "playbook": playbook,
         "remedies": find_remedies(optimiser, run, changes) if remedies and status == "infeasible" else [],
+        "regulators": model.regulators.table(state, after.quantities),
         "trace": tables.trace_rows(optimiser, run),
         "limits": tables.limit_columns(model.watchlist, before, values),
     }
@@ -212,6 +214,7 @@ def verdict(
         relaxed_by=_solvers(optimiser, run),
         engine=optimiser.engine_name,
         seconds=time.monotonic() - started,
+        caveats=tuple(caveats_on(optimiser, run)),
         notes=tuple(notes),
         _not_kept=not_kept,
         _tables=data,

@@ -57,6 +57,11 @@ class SeriesResult(ShownInNotebooks):
         return f"<SeriesResult {self.folder}: {done} ({counts}), {self.curtailed_mwh:.3f} MWh curtailed>"
 
     @cached_property
+    def caveats(self) -> tuple[str, ...]:
+        """What is left out and could change the verdicts."""
+        return tuple(self._store.manifest.get("caveats", ()))
+
+    @cached_property
     def notes(self) -> tuple[str, ...]:
         """What was assumed, and which of the limits that are only named some steps break."""
         notes = list(self._store.manifest["notes"])

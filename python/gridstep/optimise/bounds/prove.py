@@ -58,8 +58,8 @@ def lower_bound(formulation: Formulation, cost: float | None, gap: float, deadli
     if formulation.reading_costs is not None:
         unknown = "a price on losses" if variables.costs is None else "generator costs"
         return Proof(None, (f"There is no lower bound: its relaxation cannot state {unknown}.",))
-    if formulation.network.is_regulated:
-        unknown = "enforce_q_lims or distributed_slack"
+    if formulation.network.is_regulated or formulation.wiring.regulators:
+        unknown = "controllers" if formulation.wiring.regulators else "enforce_q_lims or distributed_slack"
         return Proof(None, (f"There is no lower bound: its relaxation cannot state {unknown}.",))
     down, up = variables.present - variables.candidates.lower, variables.candidates.upper - variables.present
     dearest = float(np.maximum(down * variables.price, up * variables.price_up).clip(0).sum())

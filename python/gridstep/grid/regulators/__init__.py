@@ -1,0 +1,1 @@
+"""The controllers of a net that act in its power flow."""
