@@ -100,7 +100,7 @@ def runopp(net: Any) -> tuple[float, float | None]:
 def lightsim_batch(net: Any, farms_mw: Floats) -> tuple[float, Floats]:
     """Seconds for a batch with voltages and currents, by its quicker KLU Newton, and the highest voltages."""
     from lightsim2grid.gridmodel import init_from_pandapower
-    from lightsim2grid.lightsim2grid_cpp import TimeSeriesCPP
+    from lightsim2grid.lightsim2grid_cpp import SolverType, TimeSeriesCPP
 
     count, farms = len(farms_mw), net.sgen.index.get_indexer(wind(net)["index"])
     net = copy.deepcopy(net)

@@ -19,7 +19,8 @@ def test_the_cost_is_that_of_a_search_over_runpp():
     pp.set_user_pf_options(net, distributed_slack=True)
     result = gridstep.minimize_cost(net, contingencies=OUTAGES)
     assert result.status == "solved"
-    assert within_limits(trial := applied(net, result), OUTAGES)
+    trial = applied(net, result)
+    assert within_limits(trial, OUTAGES)
 
     def cost(scheduled_mw):
         trial.gen["p_mw"] = scheduled_mw

@@ -55,10 +55,12 @@ def test_the_playbook_clears_each_outage_of_each_step(tmp_path, engine, horizon)
         engine=engine,
         controls=mix.arguments()["controls"].drop(columns=["price_per_command", "max_moves_per_day"]),
     )
-    assert len(playbook := open_series(tmp_path).playbook)
+    playbook = open_series(tmp_path).playbook
+    assert len(playbook)
     for (step, outage), moves in playbook.groupby(["step", "outage"]):
         found.solve_step(step).apply(net := found.net(step))
-        assert not within_limits(net, [tripped := ("line", int(outage.split()[1]))])
+        tripped = "line", int(outage.split()[1])
+        assert not within_limits(net, [tripped])
         net.line.loc[tripped[1], "in_service"] = False
         net.sgen.loc[moves["index"], "p_mw"] = moves["p_mw"].to_numpy()
         assert within_limits(net)
@@ -74,7 +76,8 @@ def test_the_commands_switch_without_a_break_and_end_at_the_schedule(tmp_path, h
         mix, tmp_path, horizon=horizon, controls=controls, chunk_steps=5 if horizon is None else 2
     )
     net, commands, schedule = grid(), found.command_list(), found.schedule()
-    assert len(operations := commands[commands["element"] == "line"])
+    operations = commands[commands["element"] == "line"]
+    assert len(operations)
     for step in range(mix.steps):
         for line, closed in operations.loc[operations["step"] == step, ["index", "to"]].to_numpy():
             net.line.loc[line, "in_service"] = bool(closed)
@@ -116,7 +119,7 @@ def test_a_storage_spares_the_units_of_a_rule(tmp_path, rule):
 @pytest.mark.long
 def test_a_shunt_with_a_thousand_positions_keeps_its_moves(tmp_path):
     net, wind_mw = grid(), 7.0 + np.sin(np.arange(24))
-    pp.create_shunt(net, 3, 0.004, step=0, max_step=1000)
+    pp.create_shunt(net, 3, 0.004, step=0, max_step=999)
     controls = pd.DataFrame({"element": ["shunt", "sgen"], "index": [0, 1], "max_moves_per_day": [200, None]})
     profiles = pd.DataFrame({"sgen 1": wind_mw})
     found = planned(

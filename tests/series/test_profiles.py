@@ -9,8 +9,8 @@ import pytest
 
 from grids import feeder
 from gridstep import InputError
+from gridstep.io.tables.stamps import parse_stamp
 from gridstep.jobs.series.clock import read_clock
-from gridstep.jobs.series.stamps import parse_stamp
 from gridstep.jobs.series.timelines import make_timeline
 from series_cases import windy
 

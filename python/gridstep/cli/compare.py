@@ -40,7 +40,7 @@ def command(
     from gridstep.io.load import load_grid
     from gridstep.studies.compare import compare
 
-    net = load_grid(grid, time_step, storage=not no_storage)
+    net = load_grid(grid, o.row_or_stamp(time_step), storage=not no_storage)
     selection = {"wind": wind, "sgens": sgens, "steps": steps, "taps": False, "shunts": False}
     case = chosen_case(net, costs, apparent_power, controls, **selection)
     notes = list(case.data["gridstep_notes"])

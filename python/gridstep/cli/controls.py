@@ -25,7 +25,7 @@ def command(
     from gridstep.io.load import load_grid
     from gridstep.io.tables.writer import csv_text, write_table
 
-    table = controls_template(load_grid(grid, time_step, storage=not no_storage))
+    table = controls_template(load_grid(grid, o.row_or_stamp(time_step), storage=not no_storage))
     if out is None:
         print(csv_text(table), end="")
     else:

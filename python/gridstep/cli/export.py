@@ -50,7 +50,7 @@ def command(
     from gridstep.io.files import atomic_write
     from gridstep.io.load import load_grid
 
-    net = load_grid(grid, time_step, storage=not no_storage)
+    net = load_grid(grid, o.row_or_stamp(time_step), storage=not no_storage)
     selection = {"wind": wind, "sgens": sgens, "steps": steps, "taps": False, "shunts": False}
     data = chosen_case(net, costs, apparent_power, controls, **selection).data
     with atomic_write(out) as scratch:

@@ -48,14 +48,17 @@ class Source(Group):
     no_storage: o.NoStorage = False
     apparent_power: o.ApparentPower = False
     enforce_q_lims: o.EnforceQLims = None
+    run_control: o.RunControl = True
+    regulate: o.Regulate = None
 
     def arguments(self) -> dict[str, Any]:
-        return {"apparent_power": self.apparent_power, "enforce_q_lims": self.enforce_q_lims}
+        regulators = o.regulator_arguments(self.run_control, self.regulate)
+        return {"apparent_power": self.apparent_power, "enforce_q_lims": self.enforce_q_lims, **regulators}
 
-    def load(self, time_step: int | None = None) -> Any:
+    def load(self, time_step: str | None = None) -> Any:
         from gridstep.io.load import load_grid
 
-        return load_grid(self.grid, time_step, storage=not self.no_storage)
+        return load_grid(self.grid, o.row_or_stamp(time_step), storage=not self.no_storage)
 
 
 @dataclass(frozen=True)

@@ -42,6 +42,8 @@ def _print(table: Any) -> None:
         print(f"and {len(table) - len(shown)} buses with more room, which --out and --json list")
     for message in table["message"].dropna().unique():
         print(message)
+    for caveat in table.attrs["caveats"]:
+        print(f"Caution: {caveat}")
     for note in table.attrs["notes"]:
         print(f"Note: {note}")
 

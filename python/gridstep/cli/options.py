@@ -25,7 +25,9 @@ Grid = Annotated[
         "UCTE or PSS/E.",
     ),
 ]
-TimeStep = Annotated[int | None, _option("--time-step", panel="Grid", help="The row of the grid's profiles.")]
+TimeStep = Annotated[
+    str | None, _option("--time-step", panel="Grid", help="A row of the grid's profiles, or a time stamp.")
+]
 NoStorage = Annotated[bool, _option("--no-storage", panel="Grid", help="Remove the storages.")]
 ApparentPower = Annotated[
     bool, _option("--apparent-power", panel="Grid", help="Limit the branches' MVA, not their current.")
@@ -224,6 +226,10 @@ def check_output(path: Path | None, *suffixes: str, inputs: tuple[object, ...] =
         )
     if any(source is not None and Path(str(source)).resolve() == path.resolve() for source in inputs):
         raise InputError(Fault("is one of the inputs, and would be overwritten", file=str(path)))
+
+
+def row_or_stamp(text: str | None) -> int | str | None:
+    return int(text) if text is not None and re.fullmatch(r"\s*-?[0-9]{1,18}\s*", text) else text
 
 
 def regulator_arguments(run_control: bool, regulate: str | None) -> dict[str, Any]:

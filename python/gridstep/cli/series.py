@@ -6,6 +6,7 @@ import json
 import logging
 import re
 import sys
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import combinations
 from pathlib import Path
@@ -52,9 +53,20 @@ NoReport = Annotated[bool, _output("--no-report", f"Do not write DIR/{_REPORT}."
 Profiles = Annotated[
     Path | None, _series("--profiles", "A CSV, xlsx or Parquet table. Default: the grid's own.")
 ]
-TimeSteps = Annotated[str | None, _series("--time-steps", "Rows A up to, but without, B.", metavar="A:B")]
+TimeSteps = Annotated[
+    str | None, _series("--time-steps", "Rows or time stamps: A up to, but without, B.", metavar="A:B")
+]
 StepMinutes = Annotated[float | None, _series("--step-minutes", "A step's length, without time stamps.")]
-Check = Annotated[str, _series("--check", "The steps that runpp confirms: sample, all or none.")]
+Check = Annotated[
+    str | None,
+    _series("--check", "The steps that runpp confirms: sample, all or none. Default: all of a plan."),
+]
+After = Annotated[
+    Path | None, _series("--after", "Start from what this earlier series has in force.", metavar="DIR")
+]
+Statement = Annotated[
+    Path | None, _output("--statement", "Write each unit's lost energy and cost to CSV or xlsx.")
+]
 ChunkSteps = Annotated[
     int,
     _series("--chunk-steps", "Steps per stored chunk. Without --horizon, taps carry over within one only."),
@@ -63,12 +75,36 @@ Workers = Annotated[int | None, _series("--workers", "Local processes. Default: 
 Scheduler = Annotated[str | None, _series("--scheduler", "Solve on this Dask cluster.", metavar="ADDRESS")]
 
 
+def _end_of_range(text: str) -> int | str | None:
+    """Raises CellError for what is neither empty, nor a row, nor a time stamp."""
+    from gridstep.io.tables.stamps import parse_stamp
+
+    if isinstance(end := o.row_or_stamp(text.strip() or None), str):
+        parse_stamp(end)
+    return end
+
+
 def time_step_rows(text: str | None) -> slice | None:
+    """A time stamp has colons of its own, so each is tried as the separator."""
+    from gridstep.io.tables.cells import CellError
+
     if text is None:
         return None
-    if not (match := re.fullmatch(r"\s*([0-9]{1,18})?\s*:\s*([0-9]{1,18})?\s*", text)):
-        raise InputError(Fault(f"{text!r} is not like 0:96, the first row and the end", field="--time-steps"))
-    return slice(*(None if end is None else int(end) for end in match.groups()))
+    readings = []
+    for mark in re.finditer(r"\.\.|:", text):
+        with suppress(CellError):
+            readings.append(slice(_end_of_range(text[: mark.start()]), _end_of_range(text[mark.end() :])))
+    readings = [
+        r
+        for r in readings
+        if isinstance(r.start, str) == isinstance(r.stop, str) or None in (r.start, r.stop)
+    ]
+    if len(readings) != 1:
+        example = "0:96 or '2016-06-01 10:30..2016-06-02'"
+        raise InputError(
+            Fault(f"{text!r} is not like {example}, the first step and the end", field="--time-steps")
+        )
+    return readings[0]
 
 
 def _summary(series: SeriesResult) -> list[str]:
@@ -80,6 +116,7 @@ def _summary(series: SeriesResult) -> list[str]:
         f"{len(steps):,} steps: {counts}. runpp gave the verdict on {steps['checked'].sum():,}.",
         f"Curtailed: {series.curtailed_mwh:,.3f} MWh, at most {peak_mw:,.3f} MW.",
     ]
+    lines += [f"Caution: {caveat}" for caveat in series.caveats]
     if series.raised_mwh:
         lines.append(f"Raised: {series.raised_mwh:,.3f} MWh.")
     if series.options["loss_price"]:
@@ -124,7 +161,8 @@ class Steps(g.Group):
     time_steps: TimeSteps = None
     step_minutes: StepMinutes = None
     horizon: Horizon = None
-    check: Check = "sample"
+    after: After = None
+    check: Check = None
     chunk_steps: ChunkSteps = 96
     workers: Workers = None
     scheduler: Scheduler = None
@@ -145,6 +183,7 @@ def command(
     setpoints: Setpoints = None,
     commands: Commands = None,
     playbook: o.Playbook = None,
+    statement: Statement = None,
     no_report: NoReport = False,
     retrofit: Retrofit = False,
 ) -> None:
@@ -153,7 +192,12 @@ def command(
         raise InputError("--retrofit adds to the report, so it cannot be combined with --no-report")
     if retrofit and when.horizon is not None:
         raise InputError("--retrofit solves single steps again, so it cannot be combined with --horizon")
-    files = {"--setpoints": setpoints, "--commands": commands, "--playbook": playbook}
+    files = {
+        "--setpoints": setpoints,
+        "--commands": commands,
+        "--playbook": playbook,
+        "--statement": statement,
+    }
     written = {flag: path for flag, path in files.items() if path}
     for (one, path), (other, same) in combinations(written.items(), 2):
         if path.resolve() == same.resolve():
@@ -184,6 +228,8 @@ def command(
             series.write_commands(commands)
         if playbook:
             write_table(series.playbook, playbook)
+        if statement:
+            series.statement(statement)
         if not no_report:
             _write_report(series, retrofit)
     except KeyboardInterrupt:

@@ -29,13 +29,13 @@ class Chain:
     by_distance: bool
     """Whether each position passed counts as a move, as a tap's do. Else any change is one move."""
     prices: Floats
-    """Of one move of each device."""
+    """[step, device]: of one move."""
     periods: Ints
     """For each step, the period that a move into it counts for: 0, 1, ... in order."""
     budgets: Floats
     """[period, device]: the most moves; infinite for no limit."""
     barred: Bools | None = None
-    """[step, state], where the variable only numbers the state, as for a topology, and has no gradient."""
+    """[step, state], for a variable without a gradient, such as the number of a topology."""
     most_at_once: float = np.inf
     """Moves into one step, of all devices together."""
 
@@ -59,9 +59,9 @@ class Chain:
         return distance if self.by_distance else np.minimum(distance, 1)
 
     def priced_moves(self, old: Ints, new: Ints, prices: Floats) -> Floats:
-        """Infinite where they are too many at once."""
+        """Infinite where they are too many at once. `prices` is [..., device]."""
         cost, count = np.zeros((2, *np.broadcast_shapes(old.shape, new.shape)))
-        for device, price in enumerate(prices):
+        for device, price in enumerate(np.moveaxis(prices, -1, 0)):
             count += (moves := self.moves(old, new, device))
             cost += price * moves
         return np.where(count > self.most_at_once, np.inf, cost)

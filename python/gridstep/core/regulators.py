@@ -114,6 +114,11 @@ class Regulators:
         return self.device_count + 2 * len(self.inverters.bus)
 
     @cached_property
+    def carried(self) -> Bools:
+        """The part of the state that an outage finds as it has settled: all but the active powers."""
+        return np.repeat([True, False, True], [self.device_count, *[len(self.inverters.bus)] * 2])
+
+    @cached_property
     def start_slices(self) -> list[slice]:
         return _slices(self.device_count, len(self.voltage.bus), *[len(self.inverters.bus)] * 3)
 
@@ -153,11 +158,12 @@ class Placement(NamedTuple):
     first_bus: int = 0
     last_gain: int = 0
     """Where its `Start` ends in `OperatingPoint.gain`; 0 for at the very end."""
+    is_intact: bool = True
 
     def stacked(
-        self, drives: Ints, lost: Ints, first_bus: int, first_branch: int, last_gain: int
+        self, drives: Ints, lost: Ints, first_bus: int, first_branch: int, last_gain: int, is_intact: bool
     ) -> "Placement":
         """In a copy without the `lost` branches."""
         taps = self.taps[~np.isin(self.taps[:, 0], lost)]
         taps[:, 0] += first_branch - np.searchsorted(lost, taps[:, 0])
-        return Placement(self.regulators, taps, drives[self.drives], first_bus, last_gain)
+        return Placement(self.regulators, taps, drives[self.drives], first_bus, last_gain, is_intact)

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
+from scipy.interpolate import PPoly
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
@@ -46,6 +47,8 @@ class Scenario:
     """An item for each reading of `network`."""
     dropped_laws: tuple[int, ...] = ()
     """The rows of `Wiring.laws` whose units are out."""
+    wiring: Wiring | None = None
+    """In place of the formulation's, with the same controls."""
 
 
 def outage_of(network: Network, branches: Ints) -> Outage:
@@ -109,11 +112,17 @@ def stack(
     level_slots = np.zeros(wiring.control_count if variable_count is None else variable_count, np.int64)
     rows: dict[str, list[Ints]] = {name: [] for name in ("injections", "laws", "taps", "shunts", "voltages")}
     copies, regulators, first_bus, first_branch, gains = [], [], 0, 0, 0
+    curves: dict[int, tuple[int, tuple[PPoly, ...]]] = {id(wiring.curves): (0, wiring.curves)}
     for scenario in scenarios:
+        own = scenario.wiring or wiring
+        first_curve = curves.setdefault(
+            id(own.curves), (sum(len(c) for _, c in curves.values()), own.curves)
+        )[0]
         drives = np.arange(wiring.control_count) if scenario.drives is None else scenario.drives
         level_slots[drives] = wiring.level_slots
         for name, parts in rows.items():
-            part = getattr(wiring, name).copy()
+            part = getattr(own, name).copy()
+            part[:, 2:] += first_curve * (name != "injections")
             driven = part[:, 1] != FOLLOWS_VOLTAGE
             part[driven, 1] = drives[part[driven, 1]]
             if name == "laws":
@@ -127,7 +136,10 @@ def stack(
                 part[:, 0] += first_bus
             parts.append(part)
         gains, lost = gains + len(scenario.point.gain), scenario.outage.branches
-        regulators += [own.stacked(drives, lost, first_bus, first_branch, gains) for own in wiring.regulators]
+        regulators += [
+            placed.stacked(drives, lost, first_bus, first_branch, gains, scenario.outage is NO_OUTAGE)
+            for placed in own.regulators
+        ]
         copies.append(_copy(scenario, first_bus, first_branch))
         first_bus, first_branch = first_bus + copies[-1].bus_count, first_branch + copies[-1].branch_count
     names = [field.name for field in fields(Network) if field.name != "base_mva"]
@@ -135,7 +147,12 @@ def stack(
         copies[0].base_mva, **{name: np.concatenate([getattr(c, name) for c in copies]) for name in names}
     )
     tables = {name: np.vstack(parts) for name, parts in rows.items()}
-    return network, Wiring(level_slots, curves=wiring.curves, regulators=tuple(regulators), **tables)
+    return network, Wiring(
+        level_slots,
+        curves=sum((own for _, own in curves.values()), ()),
+        regulators=tuple(regulators),
+        **tables,
+    )
 
 
 def stack_point(scenarios: Sequence[Scenario]) -> OperatingPoint:

@@ -18,9 +18,9 @@ from gridstep.grid.regulators import objects
 from gridstep.grid.regulators.reading import listed, regulated_by
 
 Bands: TypeAlias = Mapping[str, Sequence[float]] | None
-"""The lowest and highest voltage in pu, by table. That of "trafo" serves "trafo3w" too, unless it has its own."""
+"""The lowest and highest voltage in pu, by table. That of "trafo" serves a "trafo3w" that has none."""
 
-NOT_RUN, _ADDED = "_controllers_not_run", "_regulators_added"
+NOT_RUN, ADDED = "_controllers_not_run", "_regulators_added"
 _TABLES = ("trafo", "trafo3w")
 _SANE_PU = 0.5, 1.5
 
@@ -41,7 +41,7 @@ def with_regulators(net: Net, run_control: bool = True, regulate: Bands = None) 
     own.update({element: net[element].copy() for element in _TABLES})
     write_changes(own, repairs)
     added = _regulators(own, rows, bands)
-    own[_ADDED] = [*repairs, Change("controller", "object", np.array([each.index for each in added]), added)]
+    own[ADDED] = [*repairs, Change("controller", "object", np.array([each.index for each in added]), added)]
     objects.add_controllers(own, added)
     return own
 
@@ -97,7 +97,7 @@ def _regulators(net: Net, rows: Sequence[ControlRow], bands: Mapping[str, tuple[
 
 def option_changes(net: Net) -> list[Change]:
     """What gives the user's own net the regulators that `with_regulators` added."""
-    return list(net.get(_ADDED, ()))
+    return list(net.get(ADDED, ()))
 
 
 def option_notes(net: Net) -> list[str]:
@@ -107,5 +107,5 @@ def option_notes(net: Net) -> list[str]:
     if added is None:
         return []
     named = listed("controller", added.indices.tolist())
-    note = f"Regulators are assumed on the transformers that have none. Applying the result adds them as {named}."
+    note = f"Regulators are assumed on the transformers without. Applying the result adds them as {named}."
     return [note, *(repair_note(change) for change in repairs if change)]

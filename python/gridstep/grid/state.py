@@ -10,6 +10,7 @@ from gridstep.core.arrays import Complexes, Floats, Ints
 from gridstep.errors import Fault, InputError
 from gridstep.grid.capability import Capability
 from gridstep.grid.columns import numbers, stated
+from gridstep.grid.controls.rows import SWITCHES
 from gridstep.grid.internals import Internals, Net
 from gridstep.grid.regulators import objects
 
@@ -25,6 +26,9 @@ INJECTION_COLUMNS = {
 }
 INJECTED = {column for columns in INJECTION_COLUMNS.values() for column in columns}
 POSITION_COLUMN = {"trafo": "tap_pos", "trafo3w": "tap_pos", "shunt": "step"}
+
+PRICES = ("price", "price_up")
+"""In a state these stand for the controls table's columns; NaN leaves a row its own."""
 
 FEED_IN_SIGN = {"sgen": 1.0, "gen": 1.0, "load": -1.0, "storage": -1.0}
 
@@ -62,8 +66,8 @@ def write_state(net: Net, state: State) -> None:
     for (element, column), values in state.items():
         if (element, column) == objects.SET_POINT:
             objects.write_set_points(net, net.controller.index, values)
-        elif len(values):
-            net[element][column] = values != 0 if column == "in_service" else values
+        elif len(values) and column not in PRICES:
+            net[element][column] = values != 0 if column in SWITCHES.values() else values
     objects.remind_of_steps(net)
 
 

@@ -23,7 +23,7 @@ from gridstep.jobs.topologies import Topologies
 from gridstep.optimise.options import Options
 from gridstep.progress import doing
 from gridstep.result import Result
-from gridstep.verify.check import Check
+from gridstep.verify.check import Check, Confirmation
 
 _NO_BOUND = "No lower bound: it cannot state switching, and that of one topology holds for no other."
 
@@ -145,7 +145,7 @@ def result_of(
     options: Options,
     started: float,
     *,
-    check: Check,
+    check: Check | Confirmation,
     net: Net = None,
     remedies: bool = True,
     notes: Sequence[str] = (),

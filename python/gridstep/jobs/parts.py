@@ -55,13 +55,13 @@ def _part_of_buses(model: GridModel) -> "pd.Series[int]":
 
 
 def _couples_parts(model: GridModel) -> bool:
-    """Whether the slack's power is shared out, or has a limit or a price."""
+    """Whether the slack's power is shared out, or has a limit or a price, or regulators act together."""
     network = model.network
     kind, place, _ = network.meters.T
     at_bus = np.flatnonzero((kind == BUS_P) | (kind == BUS_Q))
     at_slack = at_bus[network.bus_kind[place[at_bus]] == SLACK]
     is_limited = np.isfinite([network.reading_min[at_slack], network.reading_max[at_slack]]).any()
-    return bool(is_limited or network.slack_shares.any() or model.dispatched)
+    return bool(is_limited or network.slack_shares.any() or model.dispatched or model.regulators)
 
 
 def split(net: Net, closed: GridModel, contingencies: ContingencyList) -> list[Part]:

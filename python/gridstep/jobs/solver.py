@@ -17,6 +17,7 @@ from gridstep.grid.controls.contingencies import kept
 from gridstep.grid.controls.rows import ControlRow
 from gridstep.grid.controls.table import load_controls, read_controls
 from gridstep.grid.controls.tap_data import shared_table_faults
+from gridstep.grid.couplers import couplers_in_outages
 from gridstep.grid.internals import Net
 from gridstep.grid.regulation import with_q_lims
 from gridstep.grid.state import read_state
@@ -166,6 +167,8 @@ class Solver:
                     )
             state = {**self._grid.switches.columns, **state}
             if wanted != self._grid.modelling.contingencies:
+                if {*couplers_in_outages(self._grid.net, wanted)} - {*self._grid.given.model.apart}:
+                    self._build(self._grid.net, replace(self._grid.modelling, contingencies=wanted))
                 self._grid.secure_against(wanted)
             self._grid.check_options(chosen)
             return solve_instant(self._grid, state, chosen, check=check, net=net, notes=notes)

@@ -2,17 +2,21 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
+from typing import Any
 
 import numpy as np
 
 from gridstep.core.arrays import Bools, Floats, Ints
 from gridstep.errors import Fault, InputError
+from gridstep.grid.columns import numbers
 from gridstep.grid.controls.contingencies import ContingencyList
 from gridstep.grid.controls.parts import Change, write_changes
 from gridstep.grid.controls.rows import SWITCHES, ControlRow
-from gridstep.grid.internals import Net, working_copy
-from gridstep.grid.state import POSITION_COLUMN, State, read_state
+from gridstep.grid.couplers import couplers_in_outages
+from gridstep.grid.internals import Internals, Net, working_copy
+from gridstep.grid.regulators.objects import SET_POINT
+from gridstep.grid.state import INJECTION_COLUMNS, POSITION_COLUMN, PRICES, State, read_state
 from gridstep.grid.validate import validate_grid
 from gridstep.jobs.instant.gridmodel import GridModel
 from gridstep.jobs.instant.optimiser import Optimiser
@@ -53,12 +57,24 @@ class Topologies:
         """The state of the net as given."""
         curved = [row.index for row in rows if row.q_of_u or row.cos_phi_of_p]
         self._has_curve = net.sgen.index.isin(curved)
-        columns = POSITION_COLUMN | SWITCHES
+        self.settled = self._given.regulators.settled
+        self._row_of = {
+            (row.element, int(net[row.element].index.get_loc(row.index))): at for at, row in enumerate(rows)
+        }
+        columns = POSITION_COLUMN | SWITCHES | dict([SET_POINT])
         self._positions = [
             (at, (row.element, columns[row.element]), net[row.element].index.get_loc(row.index))
             for at, row in enumerate(rows)
             if row.element in columns
         ]
+        self._moving: dict[tuple[str, str], list[int]] = {}
+        """The cells of positions that a model reads from the state."""
+        for element, index in [*self.settled.devices, *((r.element, r.index) for r in rows)]:
+            if element in POSITION_COLUMN:
+                self._moving.setdefault((element, POSITION_COLUMN[element]), []).append(
+                    net[element].index.get_loc(index)
+                )
+        self._given_columns: dict[tuple[str, str], Floats] = {}
         self._models = lru_cache(_KEPT_MODELS)(self._convert)
         self._optimisers = lru_cache(_KEPT_MODELS)(lambda cells: self.optimiser_of(self._models(cells)))
         self._closed = lru_cache(_KEPT_CLOSED_GRIDS)(self._close)
@@ -78,7 +94,7 @@ class Topologies:
 
     @property
     def has_positions(self) -> bool:
-        """Whether any control stays where it was put: a tap, a shunt or a switch."""
+        """Whether any control stays where it was put: a tap, a shunt, a switch or a set point."""
         return bool(self._positions)
 
     def secure_against(self, contingencies: ContingencyList) -> None:
@@ -99,38 +115,75 @@ class Topologies:
                 columns[key][row] = positions[at]
         return {**state, **columns}
 
+    def position_changes(self, state: State) -> list[Change]:
+        """What writes to a net the positions that a state gives the controls."""
+        return [
+            Change(*key, np.array([self.rows[at].index]), state[key][[row]])
+            for at, key, row in self._positions
+        ]
+
     def of(self, state: State) -> Cells:
         """A reactive curve cannot act through a `scaling` of 0, so that changes the model too."""
         columns = {
-            key: (values, self.net[key[0]][key[1]].to_numpy(bool))
+            key: (values, self._as_given(key))
             for key, values in state.items()
-            if key[1] in SWITCHES.values()
+            if key[1] not in INJECTION_COLUMNS.get(key[0], ())
+            and key != SET_POINT
+            and values is not self.base.get(key)
         }
         if self._has_curve.any():
             now, given = (self._has_curve & (one["sgen", "scaling"] != 0) for one in (state, self.base))
-            columns["sgen", "scaling"] = now.astype(float), given
+            columns["sgen", "scaling"] = now.astype(float), given.astype(float)
         return tuple(
             (*key, row, float(values[row]))
             for key, (values, given) in sorted(columns.items())
-            for row in np.flatnonzero(values != given).tolist()
+            for row in np.flatnonzero((values != given) & ~np.isnan(values)).tolist()
+            if row not in self._moving.get(key, ())
         )
 
+    def _as_given(self, key: tuple[str, str]) -> Floats:
+        if key not in self._given_columns:
+            self._given_columns[key] = numbers(self.net[key[0]], key[1])
+        return self._given_columns[key]
+
     def _net(self, cells: Cells) -> Net:
-        net = working_copy(self.net)
+        net, by_column = working_copy(self.net), dict[tuple[str, str], dict[int, float]]()
+        for element, column, row, value in cells:
+            if column not in PRICES:
+                by_column.setdefault((element, column), {})[row] = value
         changes = (
-            Change(e, column, net[e].index[[row]].to_numpy(), np.array([v])) for e, column, row, v in cells
+            Change(*key, net[key[0]].index[list(own)].to_numpy(), np.array([*own.values()]))
+            for key, own in by_column.items()
         )
         write_changes(net, changes)
         return net
 
-    def _model_of(self, net: Net) -> GridModel:
+    def _rows(self, cells: Cells) -> list[ControlRow]:
+        """With the prices that the cells give them."""
+        rows = list(self.rows)
+        for element, column, row, value in cells:
+            if column in PRICES:
+                price: dict[str, Any] = {column: value}
+                rows[self._row_of[element, row]] = replace(rows[self._row_of[element, row]], **price)
+        return rows
+
+    def _model_of(self, net: Net, cells: Cells = (), internals: Internals | None = None) -> GridModel:
         how = self.modelling
+        has_outages, apart = how.contingencies is not None, couplers_in_outages(net, how.contingencies)
         return GridModel(
-            net, self.rows, how.apparent_power, how.generator_costs, how.contingencies is not None
+            net, self._rows(cells), how.apparent_power, how.generator_costs, has_outages, internals, apart
         )
 
     def _convert(self, cells: Cells) -> GridModel:
-        return self._model_of(self._net(cells)) if cells else self._given
+        """Limits and prices leave the power flow's equations alone, so pandapower need not build them anew."""
+        if not cells:
+            return self._given
+        physical = tuple(
+            cell for cell in cells if not (cell[1] in PRICES or cell[1].startswith(("min_", "max_")))
+        )
+        return self._model_of(
+            self._net(cells), cells, None if physical == cells else self._models(physical).as_run
+        )
 
     def optimiser_of(self, model: GridModel) -> Optimiser:
         modelling = self.modelling
@@ -150,7 +203,13 @@ class Topologies:
 
     def _close(self, cells: Cells) -> ClosedGrid:
         base_mva = self._given.network.base_mva
-        return ClosedGrid(self._net(cells), self.switches, self._model_of, base_mva, self.modelling.engine)
+        return ClosedGrid(
+            self._net(cells),
+            self.switches,
+            partial(self._model_of, cells=cells),
+            base_mva,
+            self.modelling.engine,
+        )
 
     def closed(self, state: State) -> ClosedGrid:
         return self._closed(self._unswitched(state))
@@ -164,10 +223,10 @@ class Topologies:
 
     def _split(self, cells: Cells) -> list[tuple["Topologies", Ints]]:
         closed = self._closed(cells).model if self.switches else self._models(cells)
-        parts = []
+        parts, priced = [], self._rows(cells)
         for net, places, contingencies in split(self._net(cells), closed, self.modelling.contingencies):
             rows = [
-                replace(self.rows[at], curative=self.rows[at].curative and bool(contingencies))
+                replace(priced[at], curative=priced[at].curative and bool(contingencies))
                 for at in places.tolist()
             ]
             limits = self.modelling.outage_limits if contingencies else None
@@ -185,7 +244,9 @@ class Topologies:
         """Those that do not interact, each with the places of its rows and its state; none if all is one."""
         topology, found = self.switches.topology(state), []
         for part, places in self._parts(self._unswitched(state)):
-            own = {key: values for key, values in state.items() if key[1] not in SWITCHES.values()}
+            own = {
+                key: values for key, values in state.items() if key[1] not in (*SWITCHES.values(), *PRICES)
+            }
             found.append(
                 (part, places, part.switches.switched(own, topology[np.isin(self.switches.places, places)]))
             )
@@ -210,7 +271,7 @@ class Topologies:
             raise InputError(Fault(message, field="radial"))
         # Whoever asks for a meshed grid to be made radial gives up its reserve.
         reserve = None if options.radial and closed.graph.loops else self._reserves(self._unswitched(state))
-        return Space(graph, self.switches.prices, bool(options.radial), allowed, reserve)
+        return Space(graph, closed.model.switches.prices, bool(options.radial), allowed, reserve)
 
     def may_stay(self, state: State, options: Options) -> bool:
         """Whether the state's own topology is allowed."""

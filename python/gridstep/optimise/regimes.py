@@ -151,7 +151,9 @@ class _Search:
             settings.append(_combinations(variables.candidates, np.array([variable]), origin))
         if not (self.best and self.best.feasible):
             ends = np.clip(
-                variables.retreats() or [anchor], variables.candidates.lower, variables.candidates.upper
+                variables.fallback_starts() or [anchor],
+                variables.candidates.lower,
+                variables.candidates.upper,
             )
             ends[:, sent] = anchor[sent]
             settings += [ends, (ends + anchor) / 2]

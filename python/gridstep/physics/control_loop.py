@@ -53,7 +53,8 @@ class _Round(NamedTuple):
 class ControlLoop:
     """Runs when it is made. With a `course`, the voltage regulators follow it whatever they see.
 
-    Controllers that do not settle are held where they start, and the others run again.
+    Controllers that do not settle are held where they start, and the others run again. If the first copy
+    `leads`, it is the intact grid: it settles first, and the outages start from there.
     """
 
     def __init__(
@@ -66,9 +67,10 @@ class ControlLoop:
         course: Course | None = None,
         *,
         recorded: bool = False,
+        leads: bool = False,
     ) -> None:
         self._regulators, self._flows, self._start, self._course = regulators, flows, start, course
-        voltage, shape = regulators.voltage, start.shape[:2]
+        voltage, shape, self._leads = regulators.voltage, start.shape[:2], leads
         self._count = len(voltage.bus)
         self._target = set_point + voltage.below
         self._low = self._target / (1 + voltage.tolerance)
@@ -94,13 +96,25 @@ class ControlLoop:
         if self._rounds:
             self._rounds.clear()
         stuck = np.zeros(self.held.shape, bool)
-        for level in range(len(self._regulators.acts_on)):
-            self._settle(level, rows[~np.isnan(self._vm[rows, 0, 0]) & ~stuck[rows].any(axis=(1, 2))], stuck)
+        levels, carried = len(self._regulators.acts_on), self._regulators.carried
+        for level in range(levels * (1 + self._leads)):
+            rows = rows[~np.isnan(self._vm[rows, 0, 0]) & ~stuck[rows].any(axis=(1, 2))]
+            if level == levels and len(rows):
+                self.state[rows] = np.where(carried, self.state[rows, :1], self.state[rows])
+                self._vm[rows] = self._flows(rows, self.state[rows])
+            self._settle(level, rows, stuck)
         return stuck
+
+    def _awake(self, level: int) -> Bools:
+        """[setting, copy, member]. The levels count on through the outages' turn."""
+        turn, level = divmod(level, len(self._regulators.acts_on))
+        copies = (np.arange(self._live.shape[1]) > 0) == turn if self._leads else np.ones(1, bool)
+        awake = (self._regulators.acts_on[level] & ~self.held)[..., self._regulators.controllers]
+        return np.asarray(awake & self._live & copies[:, None])
 
     def _settle(self, level: int, rows: Ints, stuck: Bools) -> None:
         regulators, course = self._regulators, self._course
-        awake = (regulators.acts_on[level] & ~self.held)[..., regulators.controllers] & self._live
+        awake = self._awake(level)
         last_forced = max((k for at, k in course.sides if at == level), default=-1) if course else -1
         earlier, acted, reviewed = self.state.copy(), np.zeros(awake.shape, bool), np.zeros(len(awake))
         for k in count():
@@ -220,6 +234,8 @@ class ControlLoop:
         state, room = start.copy(), np.zeros((len(start), 2 * n, start.shape[2]))
         slopes = self._slopes() if inverters else ()
         for each in self._rounds or ():
+            if each.when == (len(regulators.acts_on), 0):
+                state[1:, regulators.carried] = state[0, regulators.carried]
             vm = direct if regulators.is_stepwise else direct + through @ (state - start)
             tightest = (each.room[0] == self.room[0])[..., None]
             np.copyto(room, np.concatenate([vm[:, :n], -vm[:, :n]], axis=1), where=tightest)
@@ -231,8 +247,7 @@ class ControlLoop:
             if inverters:
                 p, q = state[:, first : first + inverters], state[:, first + inverters :]
                 # One that rests is within its tolerance of its target, so it follows that all the same.
-                share = (~self.held[0][:, regulators.inverters.controller] & self._live[0, :, n:])[..., None]
-                share = share * regulators.acts_on[each.when[0], regulators.inverters.controller, None]
+                share = self._awake(each.when[0])[0, :, n:, None]
                 aimed = sum(by * part for by, part in zip(slopes, (vm[:, n:], p, q), strict=True))
                 for power, target in zip((p, q), np.asarray(aimed), strict=True):
                     power += share / regulators.inverters.damping[:, None] * (target - power)

@@ -121,8 +121,12 @@ class ControlledEngine:
         live: Bools | None = None,
         *,
         recorded: bool = False,
+        settled: Floats | None = None,
     ) -> tuple[Floats, Floats, ControlLoop | None]:
-        """The quantities, the inner engine's settings, and the loop if one was needed."""
+        """The quantities, the inner engine's settings, and the loop if one was needed.
+
+        `settled` is a state to start from in place of the point's.
+        """
         regulators, start, course = self._regulators, start or self._start, self._course
         padded = np.hstack([settings, np.zeros((len(settings), 1))])
         power = start.power + start.power_per_control * padded[:, self._powers]
@@ -130,6 +134,7 @@ class ControlledEngine:
         first[..., : regulators.device_count] = start.position
         first[..., regulators.device_count :] = np.concatenate([power.real, power.imag], axis=2)
         origin = first * (np.arange(first.shape[2]) >= regulators.device_count)
+        first = first if settled is None else np.where(regulators.carried, settled, first)
         quantities = np.empty((len(settings), self._network.blocks.count))
         inner = np.hstack([settings, np.empty((len(settings), self._hidden.size))])
 
@@ -144,7 +149,8 @@ class ControlledEngine:
             return quantities, inner, None
         set_point = np.where(self._set_points < 0, start.set_point, padded[:, self._set_points])
         live = self._live if live is None else live
-        loop = ControlLoop(regulators, flows, first, set_point, live, course, recorded=recorded)
+        leads = len(self._placements) > 1 and self._placements[0].is_intact
+        loop = ControlLoop(regulators, flows, first, set_point, live, course, recorded=recorded, leads=leads)
         readings = loop.state, loop.held, loop.rounds[..., None], ROOM_WEIGHT * loop.room
         quantities[:, self._readings] = np.concatenate(readings, axis=2)
         quantities[np.isnan(quantities[:, 0])] = np.nan
@@ -178,7 +184,8 @@ class ControlledEngine:
         if not outages:
             return np.empty((0, self._network.blocks.count))
         live = np.array([self._live_after(outage) for outage in outages])
-        return self._run(np.tile(setting, (len(outages), 1)), solve, live=live)[0]
+        settled = intact.state if (intact := self._run(setting[None])[2]) else None
+        return self._run(np.tile(setting, (len(outages), 1)), solve, live=live, settled=settled)[0]
 
     def voltages(self, setting: Floats) -> Complexes | None:
         return self._inner.voltages(self._run(setting[None])[1][0])

@@ -121,6 +121,44 @@ def in_a_sentence(result: SeriesResult) -> str:
     )
 
 
+def _against_the_earlier(result: SeriesResult, commands: list[Row], clock: Clock) -> dict[str, Any] | None:
+    """The commands that only one of the two plans has, in the steps that both cover."""
+    if not (earlier := result._store.manifest.get("earlier")) or not earlier["steps"]:
+        return None
+    names = {(row["element"], row["index"]): row["name"] for row in result.controls.to_dict("records")}
+    moments, shared = (
+        clock.times.set_axis(result.steps["step"]),
+        {*earlier["steps"]} & {*result.steps["step"]},
+    )
+    old, new = (
+        {
+            (r["step"], r["element"], r["index"], command_in_words(r).rpartition("→")[2]): r
+            for r in rows
+            if r["step"] in shared
+        }
+        for rows in (earlier["commands"], commands)
+    )
+    changed = [
+        row
+        | {
+            "verdict": verdict,
+            "change": command_in_words(row),
+            "moment": clock.moment(moments[key[0]]),
+            "name": names.get(key[1:3]),
+        }
+        for verdict, own, other in (("Withdrawn", old, new), ("New", new, old))
+        for key, row in own.items()
+        if key not in other
+    ]
+    steps = result.steps[result.steps["step"].isin(shared)]
+    mwh = earlier["curtailed_mwh"], float((steps["curtailed_mw"] * steps["hours"]).sum())
+    return {
+        "rows": sorted(changed, key=lambda row: row["step"]),
+        "kept": len(old.keys() & new.keys()),
+        "mwh": mwh,
+    }
+
+
 def plan_view(result: SeriesResult, clock: Clock) -> dict[str, Any]:
     steps, commands = result.steps.head(_MOST_STEPS), result.command_list()
     first, moments = steps["step"].iloc[0], clock.times.set_axis(result.steps["step"])
@@ -158,4 +196,5 @@ def plan_view(result: SeriesResult, clock: Clock) -> dict[str, Any]:
         "left_out": max(len(drawn) - _MOST_DEVICES, 0),
         "comparison": comparison(result),
         "commands": rows,
+        "against": _against_the_earlier(result, rows, clock),
     }

@@ -135,6 +135,7 @@ def page_view(result: SeriesResult, topology: Topology | None, retrofit: Retrofi
         "periods": [clock.period_name(start) for start in clock.period_starts.unique()],
         "period_totals": np.sum([unit["periods"] for unit in units], axis=0).tolist(),
         "positioners": positioners,
+        "regulators": totals.by_regulator(result),
         "cured": totals.by_outage(result),
         "retrofit": retrofit,
         "retrofits": retrofits,

@@ -52,7 +52,7 @@ def _where(result: SeriesResult, units: Sequence[Row], limits: Sequence[Row]) ->
 
 def _extent(result: SeriesResult, clock: Clock) -> str:
     counts, steps = result.counts, result.steps
-    length = words.hours(clock.step_hours)
+    length = words.hours(clock.step_hours) if steps["hours"].nunique() == 1 else "unequal length"
     sentences = [f"The study covers {count(len(steps), 'time step')} of {length} {clock.span}."]
     if congested := _hours(steps, "solved", "infeasible"):
         # With a price on losses, a solved step need not have been congested.
@@ -65,6 +65,11 @@ def _extent(result: SeriesResult, clock: Clock) -> str:
         sentences.append(f"{state} for {words.hours(congested)}.")
     elif not counts["failed"]:
         sentences.append("Every limit holds throughout.")
+    if "shortfall_mw" in (table := result.setpoints) and table["shortfall_mw"].any():
+        short = amount(table["shortfall_mw"] @ table["step"].map(steps.set_index("step")["hours"]), "MWh")
+        sentences.append(
+            f"Storages fall {short} short of their profiles for their state of charge, and not for the grid."
+        )
     if result.options.get("balanced"):
         sentences.append("The redispatch is balanced: the slack takes only the change in losses.")
     if counts["infeasible"]:

@@ -54,6 +54,16 @@ def by_outage(result: SeriesResult) -> list[dict[str, Any]]:
     return _records(each.groupby("outage").agg({"hours": "sum", "moves": "max", "mw": "max"}), "hours", "mw")
 
 
+def by_regulator(result: SeriesResult) -> list[dict[str, Any]]:
+    table = _with_energy(result.regulators, result.steps, "p_mw")
+    table = table.assign(
+        travel=(table["position"] - table["position_before"]).abs(), at_stop=table["hours"] * table["at_stop"]
+    )
+    sums = {name: (name, "sum") for name in ("travel", "at_stop")}
+    totals = table.groupby(_DEVICE).agg(**sums, lowest=("position", "min"), highest=("position", "max"))
+    return _records(totals, "at_stop", "travel")
+
+
 def by_positioner(result: SeriesResult) -> list[dict[str, Any]]:
     """The taps, shunts and switches that moved."""
     table = _with_energy(result.setpoints.dropna(subset="position"), result.steps)

@@ -8,9 +8,8 @@ import numpy as np
 from gridstep.core.arrays import Complexes, Floats
 from gridstep.errors import InputError
 from gridstep.grid.controls.parts import Change
-from gridstep.grid.controls.rows import SWITCHES
 from gridstep.grid.internals import Net, working_copy
-from gridstep.grid.state import State, read_state, write_state
+from gridstep.grid.state import PRICES, State, read_state, write_state
 from gridstep.grid.watchlist import Watchlist
 from gridstep.jobs.instant.gridmodel import GridModel
 from gridstep.jobs.instant.optimiser import Optimiser, Run
@@ -254,7 +253,7 @@ def confirm_all(optimiser: Optimiser, runs: Sequence[Run], check: Check = True) 
         changes = [
             Change(*key, model.net[key[0]].index.to_numpy(), values)
             for key, values in run.state.items()
-            if not np.array_equal(values, own.get(key, ()), equal_nan=True)
+            if key[1] not in PRICES and not np.array_equal(values, own.get(key, ()), equal_nan=True)
         ]
         changes += model.setpoints(run.state, run.after.setting, run.after.quantities)[1]
         optimiser.engine.load(model.point(run.state))

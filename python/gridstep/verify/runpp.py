@@ -12,6 +12,7 @@ import pandas as pd
 
 from gridstep.core.arrays import Complexes, Floats
 from gridstep.grid.controls.parts import Change, write_changes
+from gridstep.grid.controls.rows import SWITCHES
 from gridstep.grid.internals import Net, run_power_flow, working_copy
 from gridstep.grid.watchlist import Watchlist
 
@@ -30,7 +31,7 @@ def is_plain(net: Net) -> bool:
 
 
 def outage_changes(outage: Sequence[tuple[str, int]]) -> list[Change]:
-    return [Change(element, "in_service", np.array([index]), np.zeros(1)) for element, index in outage]
+    return [Change(e, SWITCHES.get(e, "in_service"), np.array([index]), np.zeros(1)) for e, index in outage]
 
 
 def measure(

@@ -29,6 +29,7 @@ APPLIES_TO = {
     "group": ("trafo", "trafo3w"),
     "curative": ELEMENTS,
     "vm_set_pu": (REGULATOR,),
+    "present_step": UNITS,
     **PLAN_COLUMNS,
 }
 

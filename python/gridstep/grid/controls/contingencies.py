@@ -26,9 +26,9 @@ from gridstep.io.tables import Table
 ContingencyList: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Table | Iterable[Any] | None
 """docs/n-1.md lists the forms."""
 
-_SETS = {"lines": ("line",), "branches": tuple(ENDS)}
+SETS = {"lines": ("line",), "branches": tuple(ENDS)}
 _FORMS = (
-    f"give {' or '.join(map(repr, _SETS))}, a table, or a list of (element, index), "
+    f"give {' or '.join(map(repr, SETS))}, a table, or a list of (element, index), "
     "in which those that fail together have a list of their own"
 )
 
@@ -70,7 +70,7 @@ def _copied(item: Any) -> Any:
 def _is_table(wanted: object) -> bool:
     if not isinstance(wanted, str):
         return isinstance(wanted, os.PathLike | pd.DataFrame | Table)
-    return wanted not in _SETS and (bool(Path(wanted).suffix) or os.path.exists(wanted))
+    return wanted not in SETS and (bool(Path(wanted).suffix) or os.path.exists(wanted))
 
 
 def kept(wanted: ContingencyList) -> ContingencyList:
@@ -120,10 +120,10 @@ def read_contingencies(wanted: ContingencyList, net: Net) -> list[Contingency]:
     wanted = kept(wanted)
     if wanted is None:
         return []
-    if isinstance(wanted, str) and wanted in _SETS:
+    if isinstance(wanted, str) and wanted in SETS:
         return [
             Contingency(((element, int(index)),))
-            for element in _SETS[wanted]
+            for element in SETS[wanted]
             for index in net[element].index[net[element]["in_service"].astype(bool)]
         ]
     if isinstance(wanted, Table):

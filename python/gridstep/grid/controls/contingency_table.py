@@ -19,8 +19,7 @@ from gridstep.io.tables.cells import as_text, column_key, is_empty, quoted
 
 Element = tuple[str, int]
 
-GENERATORS = ("gen", "sgen")
-CAN_FAIL = (*ENDS, *GENERATORS)
+CAN_FAIL = (*ENDS, "gen", "sgen", "load", "storage", "shunt", "dcline", "bus", "switch")
 
 _COLUMNS = ("contingency", "element", "index", "name")
 _OTHER_WORDS = dict.fromkeys(("group", "outage", "case"), "contingency") | {"id": "index", "idx": "index"}
@@ -30,6 +29,13 @@ def refusal(net: Net, element: str, index: int) -> str | None:
     """Why an element of the grid cannot be an outage."""
     if element == "gen" and net.gen.at[index, "slack"]:
         return "a slack generator cannot be an outage, since it is the slack that makes up for one"
+    if element == "bus":
+        slacks = [
+            net.ext_grid[net.ext_grid["in_service"].astype(bool)],
+            net.gen[net.gen["slack"].astype(bool)],
+        ]
+        if any(index in table["bus"].to_numpy() for table in slacks):
+            return "the bus of a slack cannot be an outage, since it is the slack that makes up for one"
     return None
 
 

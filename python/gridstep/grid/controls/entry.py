@@ -192,6 +192,9 @@ class Entry(DeviceEntry):
         curative = bool(self._parsed("curative", parse_flag))
         if curative and element in SWITCHES:
             self._fault("curative", "switching is preventive only; units, taps and shunts can be curative")
+        present_step = self._number("present_step")
+        if present_step not in (None, 100, *(steps or ())):
+            self._fault("present_step", f"{present_step:g} is neither 100 nor one of the unit's steps")
         if element == REGULATOR and "vm_set_pu" not in self._cells:
             self._fault("vm_set_pu", "empty; list the set points that it may be sent, like 0.99/1.01/1.03")
         return ControlRow(
@@ -211,6 +214,9 @@ class Entry(DeviceEntry):
             ramp_mw_per_h=self._number("ramp_mw_per_h"),
             efficiency=self._number("efficiency"),
             final_soc_percent=self._number("final_soc_percent"),
+            self_discharge_percent_per_hour=self._number("self_discharge_percent_per_hour"),
+            moves_today=self._number("moves_today"),
+            present_step=present_step,
             vm_set_pu=self._parsed("vm_set_pu", parse_set_points),
         )
 

@@ -13,6 +13,8 @@ PLAN_COLUMNS = {
     "ramp_mw_per_h": UNITS,
     "efficiency": ("storage",),
     "final_soc_percent": ("storage",),
+    "self_discharge_percent_per_hour": ("storage",),
+    "moves_today": (*UNITS, *POSITIONERS, *SWITCHES, REGULATOR),
 }
 """Each with the elements that it is for."""
 
@@ -40,6 +42,14 @@ def storage_of(catalog: Catalog, index: int) -> Storage:
     return Storage._make(math.nan if number is None else number for number in numbers)
 
 
+def standing_loss(row: ControlRow, catalog: Catalog) -> float:
+    """The share of its energy that a storage loses in an hour: by the controls table, or else by the net's."""
+    percent = row.self_discharge_percent_per_hour
+    return (
+        (catalog.number(row.index, "self_discharge_percent_per_hour") or 0.0) if percent is None else percent
+    ) / 100
+
+
 def plan_complaints(row: ControlRow, catalog: Catalog) -> Iterator[Complaint]:
     """Why a row cannot be planned."""
     stepwise = row.steps_percent is not None
@@ -49,11 +59,14 @@ def plan_complaints(row: ControlRow, catalog: Catalog) -> Iterator[Complaint]:
                 yield column, "is for a unit with steps; a continuous one takes ramp_mw_per_h"
     if stepwise and row.ramp_mw_per_h is not None:
         yield "ramp_mw_per_h", "is for a continuous unit; one with steps takes max_moves_per_day"
-    for column in ("price_per_command", "max_moves_per_day", "ramp_mw_per_h"):
+    for column in ("price_per_command", "max_moves_per_day", "ramp_mw_per_h", "moves_today"):
         if (value := getattr(row, column)) is not None and value < 0:
             yield column, f"must not be negative ({value:g})"
-    if row.max_moves_per_day is not None and not row.max_moves_per_day.is_integer():
-        yield "max_moves_per_day", f"must be a whole number, not {row.max_moves_per_day:g}"
+    for column in ("max_moves_per_day", "moves_today"):
+        if (value := getattr(row, column)) is not None and not value.is_integer():
+            yield column, f"must be a whole number, not {value:g}"
+    if row.element == "storage" and not 0 <= (loss := standing_loss(row, catalog)) < 1:
+        yield "self_discharge_percent_per_hour", f"must be from 0 to below 100, not {100 * loss:g}"
     if row.efficiency is not None and not 0 < row.efficiency <= 1:
         yield "efficiency", f"must be above 0 and at most 1, such as 0.95, not {row.efficiency:g}"
     if row.element == "storage":

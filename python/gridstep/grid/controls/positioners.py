@@ -33,7 +33,7 @@ def lowest_step(net: Net, index: int) -> float:
     return float(table is not None and 0 not in table.index and len(net.shunt) > 1)
 
 
-def _shunt_admittances(net: Net, index: int, steps: Floats) -> Complexes:
+def shunt_admittances(net: Net, index: int, steps: Floats) -> Complexes:
     """In MVA at 1 pu."""
     shunt = net.shunt.loc[index]
     power = steps * complex(shunt["p_mw"], -shunt["q_mvar"])
@@ -78,7 +78,7 @@ def wire_positions(
     for element, index, control, steps, _ in devices:
         in_service = element == "shunt" and net.shunt.at[index, "in_service"]
         if in_service and (bus := internals.nodes([net.shunt.at[index, "bus"]])[0]) >= 0:
-            admittances = _shunt_admittances(net, index, steps) / base_mva
+            admittances = shunt_admittances(net, index, steps) / base_mva
             switched[bus] += admittances[steps == net.shunt.at[index, "step"]].sum()
             draft.shunts.append(
                 (bus, control, draft.add_curves(through_positions(steps, admittances[:, None])))

@@ -53,6 +53,13 @@ class ControlRow:
     efficiency: float | None = None
     final_soc_percent: float | None = None
     """These five are for a plan, and None where the table is silent."""
+    self_discharge_percent_per_hour: float | None = None
+    moves_today: float | None = None
+    """And these two. The moves are those made before the first time step, on its day."""
+    present_step: float | None = None
+    """For a series: the cap in force before the first time step, in percent."""
+    in_force: tuple[float | None, ...] | None = None
+    """From an earlier plan: a unit's last power, and the MW and the Mvar that it was sent, if it was."""
     vm_set_pu: tuple[float, ...] | None = None
     """Ascending: the set points that a regulator may be sent."""
 

@@ -201,7 +201,10 @@ def _record(catalog: Catalog, index: int, **settings: object) -> _Record:
 
 
 def _frame(records: Iterable[_Record]) -> pd.DataFrame:
-    columns = [*(column for column in APPLIES_TO if column not in (*PLAN_COLUMNS, "vm_set_pu")), "note"]
+    columns = [
+        *(column for column in APPLIES_TO if column not in (*PLAN_COLUMNS, "vm_set_pu", "present_step")),
+        "note",
+    ]
     cells = [[record.get(column) for column in columns] for record in records]
     frame = pd.DataFrame(cells, columns=columns, dtype=object)
     return frame.astype({"index": "int64", **dict.fromkeys(_NUMERIC, "float64")})

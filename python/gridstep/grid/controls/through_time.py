@@ -1,4 +1,4 @@
-"""What ties a device's time steps together: commands, moves, ramps and stored energy."""
+"""What ties a device's time steps together: commands, moves and ramps."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,11 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import coo_array
 
-from gridstep.core.arrays import Bools, Floats, Ints
+from gridstep.core.arrays import Floats, Ints
 from gridstep.core.chains import Chain
 from gridstep.core.formulation import Couplings
 from gridstep.core.variables import Candidates, Variables
-from gridstep.grid.controls.plan_columns import Storage
 from gridstep.grid.controls.rows import ControlRow
 
 UNCAPPED = np.inf
@@ -82,6 +81,10 @@ class PlanDraft:
 
 
 class Budget(NamedTuple):
+    """What moves cost, and how many may be made."""
+
+    prices: Floats
+    """[step, device]"""
     periods: Ints
     """The day of each step, counted from the first."""
     left: Floats
@@ -105,22 +108,33 @@ def define_caps(draft: PlanDraft, control: int, row: ControlRow, before: float, 
     felt = np.abs(values - present) > _SAME_MW
     kept = felt.any(axis=0) | (percents == before)
     values = np.hstack([np.where(felt, values, present)[:, kept], present])
-    levels, prices = np.append(percents[kept], UNCAPPED), np.array([row.price_per_command or 0.0])
+    levels = np.append(percents[kept], UNCAPPED)
     first, default = int(np.flatnonzero(levels == before)[0]), len(levels) - 1
-    chain = Chain(
-        draft.numbers[:, control], values, _in_order(levels), first, default, False, prices, *budget
-    )
+    chain = Chain(draft.numbers[:, control], values, _in_order(levels), first, default, False, *budget)
     return Stepwise(chain, np.array([control]), levels[:, None])
 
 
-def define_positions(draft: PlanDraft, control: int, price: float, budget: Budget) -> Stepwise:
+def define_positions(draft: PlanDraft, control: int, budget: Budget) -> Stepwise:
     """A tap or shunt may move while it is out of service, if it is in service in any of the steps."""
     draft.levels[:, control] = np.fmax.reduce(draft.levels[:, control], axis=0)
     lowest, highest = draft.lower[:, control].min(), draft.upper[:, control].max()
     draft.lower[:, control], draft.upper[:, control] = lowest, highest
     levels, first = np.arange(lowest, highest + 1), int(draft.present[0, control] - lowest)
-    values, prices = np.tile(levels, (len(budget.periods), 1)), np.array([price])
-    chain = Chain(draft.numbers[:, control], values, _in_order(levels), first, first, True, prices, *budget)
+    values = np.tile(levels, (len(budget.periods), 1))
+    chain = Chain(draft.numbers[:, control], values, _in_order(levels), first, first, True, *budget)
+    return Stepwise(chain, np.array([control]), levels[:, None])
+
+
+def define_set_points(draft: PlanDraft, control: int, budget: Budget) -> Stepwise:
+    """The voltages that a regulator is sent."""
+    levels = draft.levels[0, control][~np.isnan(draft.levels[0, control])]
+    values, first = (
+        np.tile(levels, (len(budget.periods), 1)),
+        int((levels == draft.present[0, control]).argmax()),
+    )
+    chain = Chain(
+        draft.numbers[:, control], values, _in_order(levels), first, first, False, *budget, values < 0
+    )
     return Stepwise(chain, np.array([control]), levels[:, None])
 
 
@@ -157,71 +171,3 @@ def define_ramp(draft: PlanDraft, control: int, mw_per_h: float, before_mw: floa
     draft.couple([(1, power[earlier]), (-1, power[later]), (-1, faster)], -np.inf, fall[lulls])
     draft.couple([(1, power[later]), (1, withheld)], upper[later], upper[later])
     draft.exclude(faster, withheld)
-
-
-def stored_mw(power_mw: Floats, efficiency: float) -> Floats:
-    """The rate at which the stored energy grows."""
-    return np.where(power_mw > 0, power_mw * efficiency, power_mw / efficiency)
-
-
-class StorageSteps(NamedTuple):
-    """A storage in the steps of one plan."""
-
-    data: Storage
-    efficiency: float
-    direction: Floats
-    """Its power, positive while it charges, over its control."""
-    live: Bools
-    energy_mwh: float
-    """Before the first step."""
-    end_mwh: tuple[float, float]
-    """The range in which it is to end, or else as near as it can."""
-
-
-def define_storage(draft: PlanDraft, control: int, storage: StorageSteps) -> None:
-    data, efficiency, direction, hours = storage.data, storage.efficiency, storage.direction, draft.hours
-    power_mw = np.outer([data.min_p_mw, data.max_p_mw], storage.live)
-    draft.lower[:, control], draft.upper[:, control] = np.sort(power_mw * direction, axis=0)
-    gain_mwh = hours * stored_mw(power_mw, efficiency)
-    # The energies from which the end is still within reach.
-    end_mwh = np.clip(storage.end_mwh, *(storage.energy_mwh + gain_mwh.sum(axis=1)))
-    later_mwh = gain_mwh.sum(axis=1, keepdims=True) - gain_mwh.cumsum(axis=1)
-    lowest, highest = np.clip(end_mwh[:, None] - later_mwh[::-1], data.min_e_mwh, data.max_e_mwh)
-
-    wanted_mwh = np.clip(hours * stored_mw(draft.start[:, control] * direction, efficiency), *gain_mwh)
-    path_mwh = [storage.energy_mwh]
-    for step, change in enumerate(wanted_mwh):
-        path_mwh.append(min(max(path_mwh[-1] + change, lowest[step]), highest[step]))
-    start_mw = np.clip(stored_mw(np.diff(path_mwh) / hours, 1 / efficiency), *power_mw)
-    draft.start[:, control] = start_mw * direction
-
-    lowest, highest = (np.append(storage.energy_mwh, side) for side in (lowest, highest))
-    energy = draft.add_variables(lowest, highest, np.array(path_mwh))
-    charge = draft.add_variables(0, power_mw[1], np.maximum(start_mw, 0))
-    discharge = draft.add_variables(0, -power_mw[0], np.maximum(-start_mw, 0))
-    draft.couple([(direction, draft.numbers[:, control]), (-1, charge), (1, discharge)], 0, 0)
-    flows = [(-hours * efficiency, charge), (hours / efficiency, discharge)]
-    draft.couple([(1, energy[1:]), (-1, energy[:-1]), *flows], 0, 0)
-    if efficiency < 1:  # else doing both at once changes nothing
-        both_ways = (power_mw != 0).all(axis=0)
-        draft.exclude(charge[both_ways], discharge[both_ways])
-
-
-def define_storage_ramp(
-    draft: PlanDraft, control: int, storage: StorageSteps, mw_per_h: float, before_mw: float, goes_on: bool
-) -> None:
-    """If more steps follow, it ends slowly enough to stop, since it may then be full or empty."""
-    ramp, direction, live = mw_per_h * draft.hours_since, storage.direction, storage.live
-    power, both = draft.numbers[:, control], live[1:] & live[:-1]
-    draft.couple(
-        [(direction[1:][both], power[1:][both]), (-direction[:-1][both], power[:-1][both])],
-        -ramp[1:][both],
-        ramp[1:][both],
-    )
-    lower, upper = draft.lower[:, control], draft.upper[:, control]
-    for step, centre in ((0, before_mw * direction[0]), (-1, 0.0 if goes_on else np.nan)):
-        if not np.isnan(centre):
-            lower[step], upper[step] = np.clip(
-                [centre - ramp[step], centre + ramp[step]], lower[step], upper[step]
-            )
-            draft.start[step, control] = np.clip(draft.start[step, control], lower[step], upper[step])

@@ -14,7 +14,7 @@ from gridstep.grid.internals import Internals, Net
 from gridstep.grid.regulators import objects
 from gridstep.grid.regulators.characteristic import Characteristic
 from gridstep.grid.regulators.objects import CONTINUOUS_TAP, INVERTER, SET_POINT, SHUNT
-from gridstep.grid.regulators.places import Places
+from gridstep.grid.regulators.places import Places, Settled
 from gridstep.grid.regulators.reading import Controller, Controllers, Device, listed
 from gridstep.grid.state import FEED_IN_SIGN, State
 
@@ -52,6 +52,7 @@ class RegulatorModel:
         self._controllers = list(
             {member.controller.index: member.controller for member in self._members}.values()
         )
+        self.settled = Settled(net, controllers.acting)
         self.devices = {member.device: member for member in self._voltage}
         """The tap changers and shunts that move."""
         count = len(self.devices) + 2 * len(self._members) + len(self._controllers) + 1
@@ -229,15 +230,20 @@ class RegulatorModel:
         return np.split(readings.state, [len(self.devices), len(self.devices) + len(self._inverters)])
 
     def changes(
-        self, state: State, quantities: Floats, columns: Mapping[str, Floats], owners: Ints
+        self,
+        state: State,
+        quantities: Floats,
+        columns: Mapping[str, Floats] | None = None,
+        owners: Ints | None = None,
     ) -> list[Change]:
-        """What writes to the net where they settle. An inverter's `q_mvar` goes into the set points' `columns`."""
+        """What writes to the net where they settle. An inverter's `q_mvar` goes into the `columns` too."""
         if not (readings := self._read(quantities)):
             return []
         positions, p, q = self._ends(readings)
         scaling, asked = self._units.read(state, "scaling"), self._units.read(state, "p_mw")
-        rows = owners[self._control[mine := (self._control >= 0) & (scaling != 0)]]
-        asked[mine], columns["q_mvar"][rows] = columns["p_mw"][rows] / scaling[mine], (q * scaling)[mine]
+        if columns is not None and owners is not None:
+            rows = owners[self._control[mine := (self._control >= 0) & (scaling != 0)]]
+            asked[mine], columns["q_mvar"][rows] = columns["p_mw"][rows] / scaling[mine], (q * scaling)[mine]
         cut = self._units.changes(p, "p_mw", np.abs(p - asked) > _SAME_MW)
         return [*self._positioned.changes(positions), *self._units.changes(q, "q_mvar"), *cut]
 
@@ -252,6 +258,14 @@ class RegulatorModel:
         q = np.where(has_model, q, self._units.read(state, "q_mvar"))
         reactive = self._units.written(state, q, "q_mvar") if has_model.any() else {}
         return self._positioned.written(state, positions) | reactive
+
+    def regime(self, quantities: Floats) -> Floats:
+        """For a batch, a number that differs wherever a regulator that moves in steps ends elsewhere."""
+        if not self:
+            return np.zeros(len(quantities))
+        voltage = self._regulators.voltage
+        positions = quantities[:, self.readings][:, voltage.device[~voltage.is_continuous]]
+        return np.asarray(np.nan_to_num(positions) @ np.sqrt(np.pi + np.arange(positions.shape[1])))
 
     def _at_their_stop(self, vm: Floats, p: Floats, q: Floats) -> Bools:
         here, *far = (self._regulators.targets(vm + by, p, q)[1] for by in (0, -_FAR_PU, _FAR_PU))
@@ -302,12 +316,12 @@ class RegulatorModel:
                 if (c.kind == INVERTER) == is_inverter
             ]:
                 caveats.append(
-                    f"{listed('Controller', sorted(some))} does not settle{where}, and is held where it stands. "
-                    f"runpp(run_control=True) fails on it; it may help to {cure}."
+                    f"{listed('Controller', sorted(some))} does not settle{where}, and is held where it "
+                    f"stands. runpp(run_control=True) fails on it; it may help to {cure}."
                 )
         if rounds > MAX_ROUNDS:
             caveats.append(
-                f"The controllers take more than {MAX_ROUNDS} rounds to settle{where}, so runpp(run_control=True) "
-                "needs a higher max_iter."
+                f"The controllers take more than {MAX_ROUNDS} rounds to settle{where}, so "
+                "runpp(run_control=True) needs a higher max_iter."
             )
         return caveats

@@ -12,11 +12,11 @@ import pandas as pd
 from gridstep.core.arrays import Floats, Ints
 from gridstep.errors import EngineError, Fault, InputError
 from gridstep.grid.columns import names
-from gridstep.grid.controls.rows import SWITCHES
 from gridstep.grid.controllers import Bands, with_regulators
+from gridstep.grid.controls.rows import SWITCHES
 from gridstep.grid.internals import Net
 from gridstep.grid.regulation import with_q_lims
-from gridstep.grid.state import State
+from gridstep.grid.state import INJECTED, State
 from gridstep.jobs.hosting.energy import largest_plant, room_over_time
 from gridstep.jobs.hosting.ranges import UNLIMITED_MW
 from gridstep.jobs.hosting.request import (
@@ -204,9 +204,13 @@ def hosting_capacity(
     notes: list[str] = []
     if profiles is not None or shape is not None or time_steps is not None:
         timeline, notes = make_timeline(net, profiles, time_steps, None)
-        if planned := [element for element, column in timeline.columns if column == "in_service"]:
+        if planned := [key for key in timeline.columns if key[1] not in INJECTED]:
             raise InputError(
-                Fault("a hosting study keeps one topology", element=planned[0], field="in_service")
+                Fault(
+                    "a hosting study keeps one topology and one set of limits",
+                    element=planned[0][0],
+                    field=planned[0][1],
+                )
             )
     elif share:
         raise InputError(

@@ -65,3 +65,31 @@ def clearing_range(worst: Excess, first_mw: float, most_mw: Floats) -> tuple[Flo
     if len(sites := np.flatnonzero(low < high)):
         low[sites] = np.fmax(_edge(excess, sites, low[sites], high[sites])[1], low[sites])
     return least, low
+
+
+def just_beyond(mw: Floats) -> Floats:
+    """A size at which the limit that ends the room shows."""
+    return mw * (1 + 1e-5) + 1e-6
+
+
+def before_first_break(
+    judged: Callable[[Floats, Ints], tuple[Floats, Floats]], least: Floats, most: Floats
+) -> Floats:
+    """A voltage peaks just before a regulator steps, so a plant may break a limit on its way up to `most`.
+
+    `judged` gives the worst excess, and a number that names the regulators' positions. Each stretch of
+    equal positions is followed to its end by bisection.
+    """
+    low, most, sites = least.copy(), most.copy(), np.flatnonzero(least < most)
+    while len(sites):
+        regime, high = judged(low[sites], sites)[1], most[sites]
+        changes = judged(high, sites)[1] != regime
+        sites, regime, high = sites[changes], regime[changes], high[changes]
+        while (high - low[sites] > _PRECISION * (high + _PROBE)).any():
+            excess, reached = judged(middle := (low[sites] + high) / 2, sites)
+            same = (reached == regime) & (excess <= _NOISE)
+            low[sites], high = np.where(same, middle, low[sites]), np.where(same, high, middle)
+        breaks = judged(high, sites)[0] > _NOISE
+        most[sites[breaks]], low[sites] = low[sites[breaks]], high
+        sites = sites[~breaks]
+    return most

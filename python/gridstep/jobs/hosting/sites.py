@@ -15,9 +15,9 @@ from gridstep.grid.controls.rows import ControlRow
 from gridstep.grid.internals import Net, working_copy
 from gridstep.grid.state import State
 from gridstep.jobs.deciding import solve_instant
-from gridstep.jobs.hosting.ranges import GROWTH, UNLIMITED_MW, clearing_range
+from gridstep.jobs.hosting.ranges import GROWTH, UNLIMITED_MW, before_first_break, clearing_range, just_beyond
 from gridstep.jobs.instant.outage_limits import TEMPORARY
-from gridstep.jobs.instant.tables import Row, broken_rows
+from gridstep.jobs.instant.tables import Row, broken_rows, violation_rows
 from gridstep.jobs.solver import CheckedRows, build_grid
 from gridstep.jobs.topologies import Modelling
 from gridstep.optimise.options import Options
@@ -142,11 +142,14 @@ class Sites:
     def _first_break_after_outages(self, injections: State, site: int, most_mw: float) -> Room | None:
         """Where a limit breaks on the way up to a size at which the regulators keep them all again."""
         optimiser, state = self._optimiser, self._state(injections, np.ones(self.count))
-        outages, present = range(len(optimiser.contingencies)), self._pose(injections).variables.present
+        outages = range(len(optimiser.contingencies))
+        self._pose(injections)
 
         def judged(mw: Floats, _: Ints) -> tuple[Floats, Floats]:
             self._seconds_left()
-            flows = optimiser.flows(setting := self._alone(site, mw[0]) * present, state)
+            if not len(mw):
+                return mw, mw
+            flows = optimiser.flows(setting := self._alone(site, mw[0]), state)
             after = optimiser.contingencies.quantities(optimiser.engine, setting, outages, state)
             regimes = self._model.regulators.regime(np.vstack([flows.quantities, after]))
             return np.array([not optimiser.clear(flows)], float), np.array([np.sin(regimes).sum()])
@@ -155,7 +158,7 @@ class Sites:
             return None
         if (mw := before_first_break(judged, np.zeros(1), np.array([most_mw]))[0]) == most_mw:
             return None
-        beyond = optimiser.flows(self._alone(site, just_beyond(mw)), state)
+        beyond = optimiser.flows(self._alone(site, just_beyond(np.array([mw]))[0]), state)
         broken = violation_rows(optimiser, self._model.watchlist.values(beyond.quantities), beyond.screening)
         return Room(mw, next(iter(broken), None))
 
@@ -183,9 +186,10 @@ class Sites:
             self._model.watchlist,
             net_in(self._model, self._state(injections, np.zeros(self.count))),
         )
-        beyond_mw, sizes = np.nan_to_num(mw * (1 + 1e-5) + 1e-6), np.nan_to_num(mw)
+        beyond_mw, sizes = np.nan_to_num(just_beyond(mw)), np.nan_to_num(mw)
         beyond = watchlist.values(self._flows(self._pose(injections), sites, beyond_mw))[1:]
-        cases = [Case(self._feeding(site, size)) for site, size in zip(sites, sizes.tolist(), strict=True)]
+        settled = self._settled(injections, sites, sizes)
+        cases = [Case([*self._feeding(site, sizes[i]), *settled[i]]) for i, site in enumerate(sites.tolist())]
         extremes = {int(sizes.argmin()), int(sizes.argmax())}
         seen = measure_cases(
             self._model, net, cases, lambda i, values: np.isnan(mw[i]) or within(watchlist, values), extremes
@@ -243,6 +247,10 @@ class Sites:
                 result, mw = offered(share * reached)
         if result.status not in _CLEAR:
             return Room(0.0, None, "failed", failure)
+        self.caveats += result.caveats
+        is_alone = self._model.regulators and len(self._model.rows) == self.count
+        if is_alone and (earlier := self._first_break_after_outages(injections, site, mw)):
+            return earlier
         message = "The time limit ran out, so there may be more room." * result.timed_out
         others_mw = float(result.setpoints["curtailed_mw"][self.count :].sum())
         switching = ", ".join(

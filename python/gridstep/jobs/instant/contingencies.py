@@ -44,7 +44,7 @@ class Contingencies:
             raise InputError(
                 Fault("they hold after an outage, so name the contingencies too", field="outage_limits")
             )
-        self._model, self._pose, self.limits = model, pose, limits or {}
+        self.model, self._pose, self.limits = model, pose, limits or {}
         self.listed = read_contingencies(wanted, model.net)
         self.trips = [Trip(model, contingency) for contingency in self.listed]
         self.outages = [trip.outage for trip in self.trips]
@@ -66,7 +66,7 @@ class Contingencies:
 
     def check_needed(self) -> None:
         """Refuse curative controls that have no outage to act after."""
-        if not self.listed and (rows := [row for row in self._model.rows if row.curative]):
+        if not self.listed and (rows := [row for row in self.model.rows if row.curative]):
             message = (
                 "it would move after an outage, but no contingencies are given; name them, or set it to no"
             )
@@ -88,19 +88,28 @@ class Contingencies:
 
     def watchlist_of(self, outage: int, temporary: bool = False) -> Watchlist:
         """With the limits of one stage; for an `outage` of -1, those of the intact grid."""
-        return self._model.watchlist if outage < 0 else self._stage(outage, temporary)[0]
+        return self.model.watchlist if outage < 0 else self._stage(outage, temporary)[0]
 
     def scenario(
         self, outage: int, point: OperatingPoint, state: State | None = None, *, cured: bool = False
     ) -> Scenario:
         """The stage that the preventive set points drive or, if `cured`, that after the curative moves."""
         trip, network = self.trips[outage], self._stage(outage, self.curative and not cured)[1]
-        return Scenario(network, trip.point(point, state), trip.outage, dropped_laws=trip.dropped_laws)
+        return Scenario(
+            network, trip.point(point, state), trip.outage, dropped_laws=trip.dropped_laws, wiring=trip.wiring
+        )
+
+    def settled(self, state: State, setting: Floats) -> State:
+        """With the regulators where an outage finds them: as they settle in the intact grid."""
+        if not self.model.regulators:
+            return state
+        quantities = self._pose(self.model.formulation(state)).power_flows(setting[None])[0]
+        return {**state, **self.model.regulators.after_step(state, quantities)}
 
     def whole(self, problem: Problem, setting: Floats) -> Floats:
         """The power flow of a problem of one outage alone, numbered as the intact grid's quantities."""
         own = problem.engine.power_flows(setting[None])[0]
-        quantities = np.full(self._model.network.blocks.count, np.nan if np.isnan(own[0]) else 0.0)
+        quantities = np.full(self.model.network.blocks.count, np.nan if np.isnan(own[0]) else 0.0)
         quantities[origins(problem.formulation.scenarios)[1]] = own
         return quantities
 
@@ -108,13 +117,13 @@ class Contingencies:
         self, engine: Engine, setting: Floats, outages: Sequence[int], state: State | None = None
     ) -> Floats:
         """[outage, quantity], by the intact grid's engine for all that is only a loss of branches."""
-        found = np.empty((len(outages), self._model.network.blocks.count))
+        found = np.empty((len(outages), self.model.network.blocks.count))
         if plain := [row for row, outage in enumerate(outages) if not self.trips[outage].has_own_network]:
             found[plain] = engine.outage_flows(setting, [self.outages[outages[row]] for row in plain])
         if len(plain) < len(outages):
             if state is None:
                 raise InputError(Fault("this job takes outages of branches only", field="contingencies"))
-            intact = self._model.formulation(state)
+            intact = self.model.formulation(state := self.settled(state, setting))
             for row in sorted({*range(len(outages))} - {*plain}):
                 alone = self.scenario(outages[row], intact.scenarios[0].point, state, cured=True)
                 found[row] = self.whole(self._pose(replace(intact, scenarios=(alone,))), setting)
@@ -124,7 +133,7 @@ class Contingencies:
         """[outage, watchlist entry]; NaN for a dead entry, and everywhere if the flow diverges."""
         quantities = quantities.copy()
         for row, outage in enumerate(outages):
-            quantities[row, dead_quantities(self._model.network, self.outages[outage])] = -np.inf
+            quantities[row, dead_quantities(self.model.network, self.outages[outage])] = -np.inf
         values = self.watchlist.values(quantities)
         return np.where(np.isinf(values), np.nan, values)
 

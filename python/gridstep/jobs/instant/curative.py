@@ -58,7 +58,9 @@ class SecondStage:
         variables = intact.variables
         movable = variables.candidates.upper > variables.candidates.lower
         self._curative = curative & movable & (variables.active | variables.reactive | variables.positions)
-        self._independent = intact.couplings is None and not (movable & ~self._curative).any()
+        self._independent = intact.couplings is None and not (
+            intact.wiring.regulators or (movable & ~self._curative).any()
+        )
         """Then the preventive set points have no bearing on whether an outage can be cured."""
         self._cures: dict[tuple[int, bytes], CurativeAction] = {}
         self.known: dict[int, Floats] = {}
@@ -75,7 +77,7 @@ class SecondStage:
         """The preventive set points that have a bearing on whether an outage can be cured."""
         candidates = self._intact.variables.candidates
         follows: Bools = ~self.movable(outage) | (setting < candidates.lower) | (setting > candidates.upper)
-        return follows
+        return follows | bool(self._intact.wiring.regulators)
 
     def _is_independent(self, setting: Floats) -> bool:
         return self._independent and self._intact.variables.candidates.admit(setting)
@@ -107,7 +109,9 @@ class SecondStage:
             positions,
             reactive_rest=setting,
         )
-        scenario = self._contingencies.scenario(outage, point, self._state, cured=True)
+        if (state := self._contingencies.settled(self._state, setting)) is not self._state:
+            point = self._contingencies.model.point(state)
+        scenario = self._contingencies.scenario(outage, point, state, cured=True)
         problem = self._pose(Formulation(intact.wiring, variables, (scenario,), intact.couplings))
         problem.seeks_least_violation = False  # there may be a hundred outages without a cure
         return problem

@@ -1,6 +1,6 @@
 """The builder: a user's net and controls as a formulation, and the way back from a setting to the net."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -18,15 +18,16 @@ from gridstep.grid.caveats import caveats_of
 from gridstep.grid.controllers import option_changes, option_notes
 from gridstep.grid.controls.parts import Change, WiringDraft, write_changes
 from gridstep.grid.controls.positioners import Positioners
-from gridstep.grid.controls.switches import Switches
 from gridstep.grid.controls.rows import POSITIONERS, REGULATOR, UNITS, ControlRow
 from gridstep.grid.controls.set_points import SetPoints
+from gridstep.grid.controls.switches import Switches
 from gridstep.grid.controls.tap_data import repair_note, tap_repairs
 from gridstep.grid.controls.units import Units
 from gridstep.grid.convert import LOSSES_READING, to_network, with_limits
 from gridstep.grid.costs.dispatch import Dispatched
 from gridstep.grid.costs.shared_slack import SharedSlack
-from gridstep.grid.internals import Net, present_voltages, read_internals, working_copy
+from gridstep.grid.couplers import with_couplers_apart
+from gridstep.grid.internals import Internals, Net, present_voltages, read_internals, working_copy
 from gridstep.grid.regulation import q_limit_faults
 from gridstep.grid.regulators.model import RegulatorModel
 from gridstep.grid.regulators.objects import own_controllers
@@ -63,7 +64,11 @@ class GridModel:
         apparent_power: bool = False,
         generator_costs: bool = False,
         has_outages: bool = False,
+        internals: Internals | None = None,
+        apart: Collection[int] = (),
     ) -> None:
+        """`internals` may be those of a net with other limits. The couplers `apart` do not fuse their buses."""
+        self.apart = apart
         self.apparent_power = apparent_power
         self._structure = Structure(net)
         self.net = working_copy(net)
@@ -75,7 +80,7 @@ class GridModel:
         self._controllers = Controllers(self.net, in_manual(self.net, rows, generator_costs))
         sent = np.flatnonzero([row.element == REGULATOR for row in rows])
         self._controllers.check_sent([rows[i] for i in sent.tolist()])
-        internals = read_internals(working_copy(self.net), present_voltages(net))
+        internals = internals or read_internals(with_couplers_apart(self.net, apart), present_voltages(net))
         shares_slack, self.as_run = generator_costs and bool(internals.slack_shares.any()), internals
         """A dispatch decides each source's power, so only after an outage is its slack distributed."""
         internals = replace(internals, slack_shares=0 * internals.slack_shares) if shares_slack else internals
@@ -123,7 +128,9 @@ class GridModel:
         if self.dispatched:
             self.dispatched.wire(draft, network, self.watchlist)
             balances = np.isin(np.arange(network.blocks.count), self.dispatched.unscheduled)
-            lower, upper = np.where(balances[network.blocks.readings], 0.0, [network.reading_min, network.reading_max])
+            lower, upper = np.where(
+                balances[network.blocks.readings], 0.0, [network.reading_min, network.reading_max]
+            )
             network = replace(network, reading_min=lower, reading_max=upper)
         self.switches = Switches(rows, net)
         """They have no controls: the model holds for the topology of its net alone."""
@@ -184,11 +191,9 @@ class GridModel:
         state = self._positioners.positioned(state, setting[self._first_position : self._first_sent])
         return self._set_points.positioned(state, setting[self._first_sent : self._first_dispatched])
 
-    def after_step(self, state: State, setting: Floats, quantities: Floats) -> State:
-        """The columns that a time step hands to the next: all that stays where its power flow leaves it."""
-        moved = self.positioned(state, setting)
-        moved = {**moved, **self.regulators.after_step(moved, quantities)}
-        return {key: values for key, values in moved.items() if values is not state[key]}
+    def left_by(self, state: State, quantities: Floats) -> Floats:
+        """Where the regulators stand after a power flow, as `regulators.settled` has it."""
+        return self.regulators.settled.read({**state, **self.regulators.after_step(state, quantities)})
 
     def unit_signs(self, state: State) -> Floats:
         """For each unit, its power as the net signs it over its control; 0 if it is dead."""

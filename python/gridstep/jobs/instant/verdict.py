@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from gridstep.core.network import Network
+from gridstep.core.stacking import stack_point
 from gridstep.grid.controls.rows import ControlRow
 from gridstep.grid.internals import Net
 from gridstep.jobs.instant import tables
@@ -104,13 +105,16 @@ def verdict(
     options: Options,
     started: float,
     *,
-    check: Check,
+    check: Check | Confirmation,
     net: Net = None,
     remedies: bool = True,
     notes: Sequence[str] = (),
 ) -> Result:
     """The result of a run. `started` is on the clock of `time.monotonic`."""
     model, state = optimiser.model, run.state
+    if run.is_given:  # its engines may have served other steps since
+        optimiser.engine.load(model.point(state))
+        run.problem.engine.load(stack_point(run.problem.formulation.scenarios))
     if unit := model.runaway(run.after.setting):
         error: str | None = f"the cost has no floor, since it goes on falling with {unit}, which has no limit"
         run = replace(run, after=run.before, outcome=None, error=error)
@@ -121,7 +125,11 @@ def verdict(
     before, values = model.watchlist.values(run.before.quantities), model.watchlist.values(after.quantities)
     outages_checked = 0
     if check and not error:
-        seen = Confirmation(optimiser, run, net_in(model, state) if net is None else net, changes, check)
+        seen = (
+            check
+            if isinstance(check, Confirmation)
+            else Confirmation(optimiser, run, net_in(model, state) if net is None else net, changes, check)
+        )
         values, error, outages_checked = seen.values, seen.objection, seen.outages
         notes = [*notes, *seen.notes()]
     violations = tables.violation_rows(optimiser, values, after.screening)

@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 
 from gridstep.core.arrays import Floats
-from gridstep.core.formulation import Formulation
 from gridstep.core.variables import Variables
 from gridstep.grid.state import State
 from gridstep.jobs.instant.cases import Cases
@@ -63,6 +62,7 @@ class StepInTopology:
         self._built: tuple[object, list[Case]] = None, []
         self._alone: Floats | None = None
         self._secure: set[bytes] = set()
+        self._start = np.zeros(0)
 
     @cached_property
     def _cases(self) -> Cases:
@@ -75,10 +75,6 @@ class StepInTopology:
         )
 
     @property
-    def intact(self) -> Formulation:
-        return self._cases.intact
-
-    @property
     def hints(self) -> Hints:
         cases = self._cases
         return Hints(cases.outages, cases.cured, dict(cases.second.known) if cases.second else {})
@@ -88,6 +84,19 @@ class StepInTopology:
         """How many outages have joined."""
         cases = vars(self).get("_cases")
         return len(cases.outages + cases.cured + cases.non_convergent) if cases else 0
+
+    def start_from(self, regulators: Floats) -> None:
+        if len(regulators) and not np.array_equal(regulators, self._start, equal_nan=True):
+            old, self._start = self._cases, regulators
+            self._state = old.optimiser.model.regulators.settled.written(self._state, regulators)
+            del self._cases
+            new, self._built, self._secure = self._cases, (None, []), set()
+            new.outages, new.cured, new.non_convergent = old.outages, old.cured, old.non_convergent
+
+    def left_by(self, set_points: Floats) -> Floats:
+        cases = self._cases
+        flows = cases.pose(cases.intact).power_flows(set_points)
+        return np.array([cases.optimiser.model.left_by(self._state, quantities) for quantities in flows])
 
     def learn(self, run: Run, optimiser: Optimiser) -> None:
         """From a run of this step alone."""
@@ -140,7 +149,13 @@ class Barred:
     """A `Topology` that a step may not take."""
 
     def __init__(self, set_points: Floats) -> None:
-        self._set_points = set_points
+        self._set_points, self._start = set_points, np.zeros(0)
+
+    def start_from(self, regulators: Floats) -> None:
+        self._start = regulators
+
+    def left_by(self, set_points: Floats) -> Floats:
+        return np.tile(self._start, (len(set_points), 1))
 
     def cases(self) -> list[Case]:
         return []

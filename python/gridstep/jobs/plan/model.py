@@ -11,8 +11,8 @@ from gridstep.core.arrays import Bools, Floats, Ints
 from gridstep.core.chains import Chain
 from gridstep.core.formulation import Formulation
 from gridstep.grid.controls import through_time as tied
-from gridstep.grid.controls.plan_columns import Storage
-from gridstep.grid.controls.rows import POSITIONERS, ControlRow
+from gridstep.grid.controls.rows import POSITIONERS, REGULATOR, UNITS, ControlRow
+from gridstep.grid.controls.stored_energy import Ramp, StorageSteps, define_storage
 from gridstep.grid.state import State
 from gridstep.jobs.deciding import Decision
 from gridstep.jobs.instant.gridmodel import GridModel
@@ -30,7 +30,7 @@ from gridstep.optimise.plan.stages import Stage
 class Devices(NamedTuple):
     """Where the devices stand after a time step: all that it hands to the next.
 
-    Each array has a *slot* for each control, and then one for each switch.
+    Each array has a *slot* for each control, then one for each switch, and then those of the regulators.
     """
 
     level: Floats
@@ -40,13 +40,20 @@ class Devices(NamedTuple):
     moves_that_day: Floats
 
     @classmethod
-    def at_first(cls, grid: Topologies, storages: Mapping[int, Storage]) -> Self:
+    def at_first(cls, grid: Topologies, storages: Mapping[int, StorageSteps], day: int) -> Self:
         variables = grid.given.model.variables(grid.base)
         level = np.where(variables.candidates.stepwise, tied.UNCAPPED, np.nan)
         level = np.append(np.where(variables.positions, variables.present, level), grid.switches.present)
-        energy_mwh = np.full(len(level), np.nan)
-        energy_mwh[list(storages)] = [data.energy_mwh(data.soc_percent) for data in storages.values()]
-        return cls(level, energy_mwh, np.zeros(len(level)), np.zeros(len(level)))
+        level = np.append(level, grid.settled.read(grid.base))
+        energy_mwh, moves = np.full(len(level), np.nan), np.zeros(len(level))
+        energy_mwh[list(storages)] = [storage.energy_mwh for storage in storages.values()]
+        for slot, row in zip(slots_of(grid.given.model).tolist(), grid.rows, strict=True):
+            moves[slot] = max(moves[slot], row.moves_today or 0.0)
+            if row.steps_percent is not None and row.present_step not in (None, 100):
+                level[slot] = row.present_step
+            elif row.steps_percent is None and row.in_force and row.in_force[0] is not None:
+                level[slot] = row.in_force[0]
+        return cls(level, energy_mwh, np.full(len(level), float(day)), moves)
 
 
 def slots_of(model: GridModel) -> Ints:
@@ -54,6 +61,10 @@ def slots_of(model: GridModel) -> Ints:
     slots = model.control_of.copy()
     slots[model.switches.places] = len(model.owners) + np.arange(len(model.switches))
     return slots
+
+
+def move_price(row: ControlRow) -> float:
+    return row.price_per_command or 0.0 if row.element in UNITS else row.price
 
 
 class PlanStep(NamedTuple):
@@ -70,10 +81,8 @@ class Surroundings(NamedTuple):
     """What a plan needs to know beside its own steps."""
 
     before: Devices
-    storages: Mapping[int, Storage]
-    """By control."""
-    hours_after: Mapping[int, float]
-    """For how long each storage is in service after the last step."""
+    storages_after: Mapping[int, StorageSteps]
+    """By control: each in the steps that follow the plan's last."""
 
 
 class Chosen(NamedTuple):
@@ -83,15 +92,18 @@ class Chosen(NamedTuple):
     topology: Bools
     cases: StepInTopology | None
     """None if the limits on moves leave the step no allowed topology, or no caps that follow the rule."""
+    regulators: Floats
+    """Where they end."""
 
 
-def _end_range(row: ControlRow, data: Storage, hours_after: float) -> tuple[float, float]:
+def _end_range(row: ControlRow, later: StorageSteps) -> Floats:
     """Near enough to the final charge to reach it at half power, which leaves room for the grid's limits."""
+    data = later.data
     if row.final_soc_percent is None:
-        return data.min_e_mwh, data.max_e_mwh
-    rates_mw = tied.stored_mw(np.array([data.max_p_mw, data.min_p_mw]), row.efficiency or 1.0)
-    lowest, highest = data.energy_mwh(row.final_soc_percent) - hours_after * rates_mw / 2
-    return lowest, highest
+        return np.array([0.0, data.max_e_mwh])
+    most_mw = np.inf if row.ramp_mw_per_h is None else row.ramp_mw_per_h * later.hours
+    power_mw = np.clip(np.outer([data.min_p_mw, data.max_p_mw], later.live) / 2, -most_mw, most_mw)
+    return later.leading_to(np.full(2, data.energy_mwh(row.final_soc_percent)), power_mw)[:, 0]
 
 
 class PlanModel:
@@ -108,7 +120,10 @@ class PlanModel:
         alone = [model.variables(step.state) for model, step in zip(self._models, steps, strict=True)]
         draft = self._draft = tied.PlanDraft(alone, guesses, hours, hours_since)
         self._stepwise: list[tied.Stepwise] = []
-        self._storages: dict[int, tied.StorageSteps] = {}
+        self._storages: dict[int, tuple[StorageSteps, Floats]] = {}
+        self.run_short: list[int] = []
+        """The storages whose charge does not last for their profile, whatever the grid needs."""
+        self._regulators = around.before.level[len(around.before.level) - len(grid.settled) :]
         for control in np.unique(self._slots[self._slots < guesses.shape[1]]).tolist():
             self._define(control)
         rules, of_rule = self._define_rule(options.sharing)
@@ -132,7 +147,12 @@ class PlanModel:
         for chain, path in zip(chains, states, strict=True):
             setting[chain.variables] = chain.values[np.arange(len(steps)), path]
         self.horizon = Horizon(
-            formulation, replace(box, lower=lower, upper=upper), stages, chains, draft.exclusive
+            formulation,
+            replace(box, lower=lower, upper=upper),
+            stages,
+            chains,
+            draft.exclusive,
+            self._regulators,
         )
         self.start = Planned(setting, states.reshape(-1, len(steps)))
 
@@ -148,7 +168,9 @@ class PlanModel:
         ]
         left = np.tile(np.array(caps, float), (periods[-1] + 1, 1))
         left[0] = np.maximum(left[0] - (before.moves_that_day * (before.day == days[0]))[list(slots)], 0)
-        return tied.Budget(periods, left)
+        places = [np.flatnonzero(self._slots == slot).tolist() for slot in slots]
+        prices = [[sum(move_price(model.rows[at]) for at in own) for own in places] for model in self._models]
+        return tied.Budget(np.array(prices, float), periods, left)
 
     def _define_rule(self, rule: str | None) -> tuple[list[RuleStep], list[Ints]]:
         """The rule in each step, and the variables of its caps and its share. A storage is free of it."""
@@ -170,7 +192,7 @@ class PlanModel:
 
     def _define_topologies(self, grid: Topologies, options: Options) -> tuple[list[int], list[Ints]]:
         """The one that each step takes alone, and the variables that number them."""
-        steps, switches = self._steps, grid.switches
+        steps = self._steps
         alone = np.array([step.alone.optimiser.model.switches.present for step in steps])
         listed, barred = shortlist(grid, [step.state for step in steps], alone, options)
         taken = [int((listed == topology).all(axis=1).argmax()) for topology in alone]
@@ -192,40 +214,47 @@ class PlanModel:
         if len(listed) == 1:
             return taken, []
         slots = np.flatnonzero(np.ptp(listed.astype(int), axis=0))
-        positions, prices = listed[:, slots].astype(np.int64), switches.prices[slots]
+        positions = listed[:, slots].astype(np.int64)
         slots += len(self._model.owners)
         most = np.inf if options.max_switchings is None else options.max_switchings
         budget = self._budget(slots.tolist())
         chain = Chain(
-            *tied.numbering(self._draft, len(listed)), positions, 0, 0, False, prices, *budget, barred, most
+            *tied.numbering(self._draft, len(listed)), positions, 0, 0, False, *budget, barred, most
         )
         self._stepwise.append(tied.Stepwise(chain, slots, positions.astype(float)))
         return taken, [chain.variables]
 
     def _define(self, control: int) -> None:
-        rows, draft, level = self._rows(control), self._draft, self._around.before.level[control]
-        if (row := rows[0]).element in POSITIONERS:
-            price = sum(member.price for member in rows)
-            self._stepwise.append(tied.define_positions(draft, control, price, self._budget([control])))
+        row, draft, level = self._rows(control)[0], self._draft, self._around.before.level[control]
+        if row.element in POSITIONERS:
+            self._stepwise.append(tied.define_positions(draft, control, self._budget([control])))
+        elif row.element == REGULATOR:
+            self._stepwise.append(tied.define_set_points(draft, control, self._budget([control])))
         elif row.steps_percent is not None:
             self._stepwise.append(tied.define_caps(draft, control, row, level, self._budget([control])))
         elif row.element == "storage":
-            storage = self._storages[control] = self._storage(control, row)
-            tied.define_storage(draft, control, storage)
-            if row.ramp_mw_per_h is not None:
-                goes_on = self._around.hours_after[control] > 0
-                tied.define_storage_ramp(draft, control, storage, row.ramp_mw_per_h, level, goes_on)
+            self._define_storage(control, row, level)
         elif row.ramp_mw_per_h is not None:
             tied.define_ramp(draft, control, row.ramp_mw_per_h, level)
 
-    def _storage(self, control: int, row: ControlRow) -> tied.StorageSteps:
+    def _define_storage(self, control: int, row: ControlRow, before_mw: float) -> None:
         signs = np.array(
             [m.unit_signs(s.state)[control] for m, s in zip(self._models, self._steps, strict=True)]
         )
-        data, energy_mwh = self._around.storages[control], self._around.before.energy_mwh[control]
-        end_mwh = _end_range(row, data, self._around.hours_after[control])
-        direction = np.where(signs == 0, 1.0, signs)
-        return tied.StorageSteps(data, row.efficiency or 1.0, direction, signs != 0, energy_mwh, end_mwh)
+        later, direction, draft = (
+            self._around.storages_after[control],
+            np.where(signs == 0, 1.0, signs),
+            self._draft,
+        )
+        storage = later._replace(
+            hours=draft.hours, live=signs != 0, energy_mwh=self._around.before.energy_mwh[control]
+        )
+        ramp = (
+            None if row.ramp_mw_per_h is None else Ramp(row.ramp_mw_per_h, before_mw, bool(later.live.any()))
+        )
+        define_storage(draft, control, storage, direction, _end_range(row, later), ramp)
+        self._storages[control] = storage, direction
+        self.run_short += [control] * (not storage.can_follow(draft.present[:, control] * direction))
 
     @property
     def size(self) -> int:
@@ -233,26 +262,29 @@ class PlanModel:
         return sum(cases.size for step in self._cases for cases in step.values())
 
     def chosen(self, plan: Planned) -> list[Chosen]:
-        barred, found = np.zeros(len(self._steps), bool), []
+        barred, found, stand = np.zeros(len(self._steps), bool), [], self._regulators
         for chain, path in zip(self.horizon.chains, plan.states, strict=True):
             barred |= chain.barred_on(path)
         for stage, cases, is_barred in zip(self.horizon.stages, self._cases, barred, strict=True):
             number = stage.topology_of(setting := plan.setting[stage.drives])
             own = None if is_barred else cases.get(number)
-            found.append(Chosen(stage.set_points(setting[None])[0], self._topologies[number], own))
+            stage.start = stand
+            stage.topology(number)
+            stand = stage.ends(setting[None])[0]
+            found.append(Chosen(stage.set_points(setting[None])[0], self._topologies[number], own, stand))
         return found
 
     def devices(self, plan: Planned) -> list[Devices]:
         """After each step."""
-        levels = np.array([np.append(one.set_points, one.topology) for one in self.chosen(plan)])
+        levels = np.array(
+            [np.concatenate([one.set_points, one.topology, one.regulators]) for one in self.chosen(plan)]
+        )
         energies, moves, before = np.full(levels.shape, np.nan), np.zeros(levels.shape), self._around.before
         for one, path in zip(self._stepwise, plan.states, strict=True):
             levels[:, one.slots], moves[:, one.slots] = one.levels[path], one.chain.moves_on(path)
-        for control, storage in self._storages.items():
-            levels[:, control] *= storage.direction
-            gains_mwh = self._draft.hours * tied.stored_mw(levels[:, control], storage.efficiency)
-            bounds = storage.data.min_e_mwh, storage.data.max_e_mwh
-            energies[:, control] = np.clip(storage.energy_mwh + gains_mwh.cumsum(), *bounds)
+        for control, (storage, direction) in self._storages.items():
+            levels[:, control] *= direction
+            energies[:, control] = storage.energies(levels[:, control], storage.data.min_e_mwh)
         found = []
         for step, level, energy_mwh, moved in zip(self._steps, levels, energies, moves, strict=True):
             that_day = moved + before.moves_that_day * (before.day == step.day)

@@ -66,6 +66,6 @@ def define_rule(
         np.array([chain.prices[0] for chain in chains]),
         np.array([rule.barred for rule in rules]),
     )
-    chain = Chain(*numbering(draft, len(states)), states, first, default, False, prices, *budget, barred)
+    chain = Chain(*numbering(draft, len(states)), states, first, default, False, *budget, barred)
     shares = draft.add_variables(0, [rule.is_continuous for rule in rules], np.zeros(steps))
     return Stepwise(chain, np.array([part.slots[0] for part in parts], np.int64), levels), shares, rules

@@ -1,4 +1,4 @@
-"""From a column of time stamps to the length of a step, across clock changes and gaps."""
+"""From a column of time stamps to the length of each step, across clock changes and gaps."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from gridstep.core.arrays import Floats
 from gridstep.errors import Fault, InputError
 from gridstep.io.tables.cells import CellError, as_text, quoted
-from gridstep.jobs.series.stamps import may_be_month_first, parse_stamp
+from gridstep.io.tables.stamps import may_be_month_first, parse_stamp
 
 _HOUR, _DAY, _NONE = timedelta(hours=1), timedelta(days=1), timedelta(0)
 _USUAL_MINUTES = 15.0
@@ -30,6 +30,8 @@ class Clock:
     times: NDArray[np.datetime64]
     utc_offsets_h: Floats
     step_hours: float
+    spacing: Floats
+    """As `Timeline.spacing`."""
     gaps: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
@@ -44,7 +46,9 @@ def _assumed(step_minutes: float | None) -> tuple[float, list[str]]:
 
 def without_stamps(count: int, step_minutes: float | None) -> Clock:
     hours, notes = _assumed(step_minutes)
-    return Clock(np.full(count, "NaT", "M8[s]"), np.full(count, np.nan), hours, notes=notes)
+    return Clock(
+        np.full(count, "NaT", "M8[s]"), np.full(count, np.nan), hours, np.full((count, 2), hours), notes=notes
+    )
 
 
 def _is_clock_change(before: datetime, after: datetime, step: timedelta) -> bool:
@@ -73,6 +77,9 @@ class _Reading:
         self.gaps: list[tuple[int, str]] = []
         self.changes: list[int] = []
         self.step: timedelta | None = None
+        self.spans: list[timedelta] = []
+        """From each stamp to the next, across a clock change too."""
+        self.lengths: list[timedelta] = []
         for at, cell in enumerate(cells):
             try:
                 self.stamps.append(parse_stamp(cell, month_first))
@@ -94,23 +101,44 @@ class _Reading:
         counts = Counter(span for span in spans if span > _NONE)
         step = self.step = min(counts, key=lambda span: (-counts[span], span), default=None)
         for at, span in enumerate(spans, 1):
-            if span == step:
-                continue
             before, after = self.stamps[at - 1], self.stamps[at]
-            pair = f"{before:%Y-%m-%d %H:%M} is followed by {after:%Y-%m-%d %H:%M}"
             is_new_day = not self.changes or after - self.stamps[self.changes[-1]] > _DAY
-            if step and is_new_day and _is_clock_change(before, after, step):
+            if step and span != step and is_new_day and _is_clock_change(before, after, step):
                 self.changes.append(at)
-            elif step is None or span <= _NONE:
-                self.faults.append((at, f"{pair}: each row must be later than the one above it"))
-            elif span % step or spans[at - 1 : at + 2] == [span] * 3:
-                self.faults.append((at, f"{pair}, but most rows are {_minutes(step)} apart; use one spacing"))
-            else:
-                self.gaps.append((at, f"{pair}, so {span // step - 1} of the steps are missing"))
+                spans[at - 1] = step
+            elif span <= _NONE:
+                self.faults.append((at, f"{self._pair(at)}: each row must be later than the one above it"))
+        if step and not self.faults:
+            self.spans = spans
+            for at in range(len(spans)):
+                self.lengths.append(self._length(at, step))
+
+    def _pair(self, at: int) -> str:
+        return f"{self.stamps[at - 1]:%Y-%m-%d %H:%M} is followed by {self.stamps[at]:%Y-%m-%d %H:%M}"
+
+    def _length(self, at: int, usual: timedelta) -> timedelta:
+        """A step lasts until the next, unless that is a whole number of steps away and the spacing goes on."""
+        spans, span = self.spans, self.spans[at]
+        around, following = self.lengths[-1] if at else spans[min(1, len(spans) - 1)], spans[at + 1 : at + 3]
+        if span != around and following and span + following[0] == 2 * around == 2 * usual:
+            self.faults.append(
+                (at + 1, f"{self._pair(at + 1)}, but the rows around it are {_minutes(usual)} apart")
+            )
+        goes_on = bool(following) and all(later >= span for later in following)
+        if span > around and not span % around and not goes_on:
+            self.gaps.append(
+                (at + 1, f"{self._pair(at + 1)}, so {span // around - 1} of the steps are missing")
+            )
+            return around
+        return span
 
     @property
     def oddities(self) -> tuple[int, int, bool]:
-        return len(self.faults), len(self.gaps), bool(self.step and self.step > _DAY)
+        return (
+            len(self.faults),
+            len(self.gaps) + sum(own != self.step for own in self.lengths),
+            bool(self.step and self.step > _DAY),
+        )
 
 
 def read_clock(
@@ -137,4 +165,10 @@ def read_clock(
         gaps.append(f"and {len(best.gaps) - _GAPS_NAMED} more")
     offsets = [np.nan if (offset := stamp.utcoffset()) is None else offset / _HOUR for stamp in best.stamps]
     times = np.array([stamp.replace(tzinfo=None) for stamp in best.stamps], "M8[s]")
-    return Clock(times, np.array(offsets), hours, gaps, notes)
+    lengths, spans = ([span / _HOUR for span in own] or [hours] for own in (best.lengths, best.spans))
+    if len(set(lengths)) > 1:
+        notes.append(
+            f"The steps are of unequal length, from {60 * min(lengths):g} to {60 * max(lengths):g} minutes."
+        )
+    spacing = np.column_stack([[*lengths, lengths[-1]], [lengths[0], *spans]])[: len(times)]
+    return Clock(times, np.array(offsets), hours, spacing, gaps, notes)

@@ -1,13 +1,18 @@
 """The changes of a series' set points, as a list for whoever sends them out."""
 
+import re
 from collections.abc import Iterator, Sequence
+from functools import cache, partial
 from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from gridstep.core.arrays import Floats, Ints
-from gridstep.grid.controls.rows import SWITCHES, UNITS, ControlRow
+from gridstep.grid.columns import names
+from gridstep.grid.controls.contingency_table import CAN_FAIL
+from gridstep.grid.controls.rows import REGULATOR, SWITCHES, UNITS, ControlRow
+from gridstep.grid.internals import Net
 from gridstep.jobs.series.study import Timeline
 from gridstep.jobs.switching.sequence import safe_order
 from gridstep.jobs.topologies import Topologies
@@ -37,14 +42,21 @@ def power_levels(row: ControlRow, table: pd.DataFrame) -> Floats:
     is_set = (
         table["cap_mw"].notna()
         if "cap_mw" in table and row.steps_percent
-        else table["curtailed_mw"] + table["raised_mw"] > 0
+        else table["curtailed_mw"] + table["raised_mw"] + table.get("shortfall_mw", 0.0) > 0
     )
     return np.where(is_set, table["p_mw" if row.steps_percent is None else "step_percent"], _FREE)
 
 
+def _in_force(row: ControlRow) -> tuple[float, float]:
+    """The levels of active and of reactive power before the first step."""
+    _, mw, mvar = (*(row.in_force or ()), None, None, None)[:3]
+    active = mw if row.steps_percent is None else None if row.present_step == 100 else row.present_step
+    return _FREE if active is None else active, _FREE if mvar is None else mvar
+
+
 def count_commands(controls: Sequence[ControlRow], steps: pd.DataFrame, setpoints: pd.DataFrame) -> int:
     stepwise = ((row, table) for row, table in by_device(controls, steps, setpoints) if row.steps_percent)
-    return sum(len(_changes(power_levels(row, table), _FREE)[0]) for row, table in stepwise)
+    return sum(len(_changes(power_levels(row, table), _in_force(row)[0])[0]) for row, table in stepwise)
 
 
 def _position_levels(table: pd.DataFrame, first: float, resets: Sequence[int]) -> Floats:
@@ -69,17 +81,21 @@ def _why(causes: pd.Series, released: bool) -> str:
     return cause if limits.index[0] == causes.index[0] else f"{cause}, from time step {limits.index[0]}"
 
 
-def _signals(
+def signals(
     row: ControlRow, table: pd.DataFrame, position: float, resets: Sequence[int]
 ) -> Iterator[tuple[str, Floats, float]]:
     """The unit, the levels, and the level before the first step."""
     if row.element not in UNITS:
-        yield "position", _position_levels(table, position, resets), position
+        yield (
+            "pu" if row.element == REGULATOR else "position",
+            _position_levels(table, position, resets),
+            position,
+        )
         return
-    yield "MW" if row.steps_percent is None else "%", power_levels(row, table), _FREE
+    yield "MW" if row.steps_percent is None else "%", power_levels(row, table), _in_force(row)[0]
     if row.q_range_mvar is not None:
         is_set = (table["q_mvar"] - table["q_before_mvar"]).abs() > 0
-        yield "Mvar", np.where(is_set, table["q_mvar"], _FREE), _FREE
+        yield "Mvar", np.where(is_set, table["q_mvar"], _FREE), _in_force(row)[1]
 
 
 def list_commands(
@@ -93,7 +109,7 @@ def list_commands(
     records: list[tuple[Any, ...]] = []
     for order, (row, table) in enumerate(by_device(controls, steps, setpoints)):
         device = f"{row.label} ({row.name})" if row.name else row.label
-        for unit, levels, first in _signals(row, table, positions[order], resets):
+        for unit, levels, first in signals(row, table, positions[order], resets):
             changes, before = _changes(levels, first)
             for at, end in zip(changes, [*changes[1:], len(levels)], strict=False):
                 causes = table["because_of"].iloc[at:end]
@@ -109,6 +125,20 @@ def list_commands(
     )
     columns = ["time", "device", "from", "to", "why", "unit", "step", "element", "index"]
     return found[columns].assign(**offsets).reset_index(drop=True)
+
+
+def with_names(reasons: "pd.Series[str]", net: Net) -> "pd.Series[str]":
+    """Each bus, line and the like followed by its name in the grid, if it has one."""
+
+    @cache
+    def names_in(element: str) -> dict[int, str | None]:
+        return dict(zip(net[element].index.tolist(), names(net[element]), strict=True))
+
+    def named(match: re.Match[str]) -> str:
+        name = names_in(match[1]).get(int(match[2]))
+        return f"{match[0]} ({name})" if name else match[0]
+
+    return reasons.map(partial(re.compile(rf"\b({'|'.join((*CAN_FAIL, 'ext_grid'))}) (\d+)\b").sub, named))
 
 
 def in_safe_order(commands: pd.DataFrame, grid: Topologies, timeline: Timeline) -> pd.DataFrame:

@@ -1,9 +1,10 @@
 """The one way through time: each step of a chunk is decided, alone or by a plan, judged and recorded."""
 
 import time
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from itertools import takewhile
+from itertools import islice, takewhile
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,13 +14,16 @@ from threadpoolctl import threadpool_limits
 from gridstep.core.arrays import Floats
 from gridstep.grid.state import INJECTED, State
 from gridstep.jobs.deciding import decide, result_of
+from gridstep.jobs.instant.optimiser import Optimiser
 from gridstep.jobs.series.planner import Planner
 from gridstep.jobs.series.records import Decided, Records, attempt, wants_check
 from gridstep.jobs.series.schema import FORMAT_VERSION, Tables, schemas_of
 from gridstep.jobs.series.study import Setup, Timeline
 from gridstep.result import Result
+from gridstep.verify.check import confirm_all
 
 _BATCH_STEPS = 96
+_BATCH_STEPS_TO_CONFIRM = 32
 _BATCH_STEPS_WITH_POSITIONS = 8
 """Every move of a tap, shunt or switch voids the screening of the steps ahead."""
 
@@ -30,6 +34,8 @@ class Carry:
 
     positions: Floats | None = None
     """For each row of the controls table, once any has been set."""
+    regulators: Floats | None = None
+    """Where the grid's own stand, once a step has moved them."""
     has_checked: bool = False
     has_searched: bool = False
     stored: pa.Table | None = None
@@ -59,30 +65,69 @@ class Driver:
     def solve(self, timeline: Timeline, series: range, chunk: range, carry: Carry) -> Solved:
         """For a plan, `timeline` reaches from a horizon before the chunk to the end of the `series`."""
         setup, carry = self._setup, replace(carry)
-        records = Records(timeline, schemas_of(FORMAT_VERSION, setup.horizon is not None))
+        records = Records(
+            timeline,
+            schemas_of(FORMAT_VERSION, setup.horizon is not None, setup.in_order),
+            self._grid.given.model.caveats(),
+        )
         outcomes: Iterable[tuple[int, Decided | _Clear | str]]
         if setup.horizon is None:
+            if carry.stored is not None:
+                carry.positions, carry.regulators = np.split(
+                    carry.stored["level"].to_numpy(), [len(setup.controls)]
+                )
             outcomes = self._each_alone(timeline, chunk, carry)
         else:
             if not (self._planner and self._planner.goes_on_with(timeline, chunk)):
                 self._planner = Planner(setup, self._grid, timeline, series, carry.stored)
-            outcomes = self._planner.outcomes(chunk)
+            outcomes = self._confirmed_together(self._planner.outcomes(chunk))
         # Threads would compete with the other workers, and sum in an order that depends on the machine.
         with threadpool_limits(1):
             for step, outcome in outcomes:
                 self._record(step, outcome, carry, records)
         if self._planner:
             records.add_rows("carry", *self._planner.carry_after(chunk))
+        elif setup.in_order:
+            records.add_rows("carry", chunk.stop, self._carry_columns(carry))
         tables = records.tables()
-        return Solved(tables, Carry(stored=tables["carry"]) if self._planner else carry)
+        return Solved(tables, Carry(stored=tables["carry"]) if setup.in_order else carry)
+
+    def _carry_columns(self, carry: Carry) -> dict[str, Floats]:
+        grid = self._grid
+        positions = np.full(len(grid.rows), np.nan) if carry.positions is None else carry.positions
+        level = np.append(
+            positions, grid.settled.read(grid.base) if carry.regulators is None else carry.regulators
+        )
+        return dict.fromkeys(("energy_mwh", "day", "moves_that_day", "alone_level"), level * np.nan) | {
+            "level": level
+        }
+
+    def _confirmed_together(
+        self, outcomes: Iterator[tuple[int, Decided | str]]
+    ) -> Iterator[tuple[int, Decided | str]]:
+        """The steps of a plan do not hang on one another's verdict, so one `runpp` takes many side by side."""
+        while batch := dict(islice(outcomes, _BATCH_STEPS_TO_CONFIRM)):
+            groups: dict[Optimiser, dict[int, Decided]] = defaultdict(dict)
+            for step, outcome in batch.items():
+                if isinstance(outcome, Decided) and self._setup.check == "all":
+                    groups[outcome.decision.optimiser][step] = outcome
+            for optimiser, group in groups.items():
+                found = attempt(confirm_all, optimiser, [decided.decision.run for decided in group.values()])
+                for at, (step, decided) in enumerate(group.items()):
+                    batch[step] = (
+                        decided if isinstance(found, str) else decided._replace(confirmation=found[at])
+                    )
+            yield from batch.items()
 
     def _state(self, timeline: Timeline, steps: int | range, carry: Carry) -> State:
         if isinstance(steps, range):  # of one topology, which the first step has
             own = {key: timeline.column(key, steps) for key in timeline.columns if key[1] in INJECTED}
-            state = {**self._state(timeline, steps[0], carry), **own}
-            load_mw = np.broadcast_to(state["load", "p_mw"], (len(steps), len(self._grid.net.load)))
-            return {**state, ("load", "p_mw"): load_mw}  # so that it is a batch even if nothing varies
-        state = {**self._grid.base, **timeline.injections(steps)}
+            batch = {**self._state(timeline, steps[0], carry), **own}
+            load_mw = np.broadcast_to(batch["load", "p_mw"], (len(steps), len(self._grid.net.load)))
+            return {**batch, ("load", "p_mw"): load_mw}  # so that it is a batch even if nothing varies
+        state: State = {**self._grid.base, **timeline.injections(steps)}
+        if carry.regulators is not None:
+            state = self._grid.settled.written(state, carry.regulators)
         return state if carry.positions is None else self._grid.positioned(state, carry.positions)
 
     def _each_alone(
@@ -116,7 +161,7 @@ class Driver:
         """None for each step that needs optimising."""
         first, options = self._state(timeline, batch[0], carry), self._setup.options
         try:
-            if options.loss_price or not self._grid.may_stay(first, options):
+            if options.loss_price or self._setup.has_regulators or not self._grid.may_stay(first, options):
                 return [None] * len(batch)
             states = self._state(timeline, batch, carry)
             congested, losses_mw, not_kept = self._grid.optimiser(first).screen(states)
@@ -140,11 +185,14 @@ class Driver:
         after, before = setpoints["position"], setpoints["position_before"]
         if result.status != "failed" and not np.array_equal(after, before, equal_nan=True):
             carry.positions = after
+        if result.status != "failed" and self._setup.has_regulators:
+            optimiser, run, *_ = outcome.decision
+            carry.regulators = optimiser.model.left_by(run.state, run.after.quantities)
         return None
 
     def _judge(self, step: int, decided: Decided, carry: Carry) -> Result:
         acts, started = decided.decision.acts, time.monotonic() - decided.seconds
-        check = wants_check(self._setup.check, step, acts and not carry.has_checked)
+        check = decided.confirmation or wants_check(self._setup.check, step, acts and not carry.has_checked)
         options = self._setup.options
         result = result_of(self._grid, decided.decision, options, started, check=check, remedies=False)
         carry.has_checked |= acts and result.checked

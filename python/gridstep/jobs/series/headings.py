@@ -7,18 +7,23 @@ from typing import NamedTuple
 
 from gridstep.grid.columns import names
 from gridstep.grid.internals import Net
+from gridstep.grid.state import INJECTION_COLUMNS, PRICES
 from gridstep.io.tables.cells import CellError, as_text, column_key
 
 QUANTITIES = {
-    **dict.fromkeys(("load", "sgen", "storage"), ("p_mw", "q_mvar", "scaling", "in_service")),
-    "gen": ("p_mw", "vm_pu", "scaling", "in_service"),
-    "ext_grid": ("vm_pu", "va_degree", "in_service"),
-    **dict.fromkeys(("line", "trafo3w", "trafo", "shunt", "bus"), ("in_service",)),
+    **dict.fromkeys(("load", "sgen", "storage"), ("p_mw", "q_mvar", "scaling", "in_service", *PRICES)),
+    "gen": ("p_mw", "vm_pu", "scaling", "in_service", *PRICES),
+    "ext_grid": ("vm_pu", "va_degree", "in_service", "min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar"),
+    "line": ("in_service", "max_i_ka", "max_loading_percent", "price"),
+    **dict.fromkeys(("trafo3w", "trafo"), ("in_service", "tap_pos", "max_loading_percent", "price")),
+    "shunt": ("in_service", "step", "price"),
+    "bus": ("in_service", "max_vm_pu", "min_vm_pu"),
+    "switch": ("closed", "price"),
 }
 """An element's main quantities come first, and are those that a message offers."""
 
 _UNITS = {"p_mw": ("p", "mw", "kw"), "q_mvar": ("q", "mvar", "kvar")}
-_ENDINGS = {column: (column, 1.0) for column in ("p_mw", "vm_pu", "va_degree", "scaling", "in_service")}
+_ENDINGS = {column: (column, 1.0) for columns in QUANTITIES.values() for column in columns}
 for _column, (_letter, _mega, _kilo) in _UNITS.items():
     _ENDINGS |= dict.fromkeys((f"{_letter}_{_mega}", _mega, _letter), (_column, 1.0))
     _ENDINGS |= dict.fromkeys((f"{_letter}_{_kilo}", _kilo), (_column, 1000.0))
@@ -63,7 +68,7 @@ class Headings:
             for label, meaning in readings
             for device in self._devices.get(label, ())
             # A bus or a line may well have the name of a unit.
-            if meaning[0] == "in_service" or len(QUANTITIES[device[0]]) > 1
+            if meaning[0] in QUANTITIES[device[0]] or device[0] in INJECTION_COLUMNS
         }
         return sorted(found)
 
@@ -98,6 +103,6 @@ class Headings:
             return f"a {match[1]} takes {' or '.join(QUANTITIES[match[1]][:2])}"
         if close := get_close_matches(heading, self._names.values(), 1, 0.7):
             if close[0] == heading:
-                return f"it has no power of its own; did you mean {heading + ' in_service'!r}?"
+                return f"it has no power of its own; name the quantity, as in {heading + ' in_service'!r}"
             return f"did you mean {close[0]!r}?"
-        return "a heading is an element's name, or like 'sgen 3', 'load 0 q_mvar' or 'line 7 in_service'"
+        return "a heading is an element's name, or like 'sgen 3', 'load 0 q_mvar' or 'line 7 max_i_ka'"

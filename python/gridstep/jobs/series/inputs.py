@@ -13,8 +13,11 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from gridstep.grid.controllers import ADDED
 from gridstep.grid.controls.rows import ControlRow
 from gridstep.grid.internals import Net
+from gridstep.grid.regulators.objects import PROFILE, SET_POINT, controllers_in, kind_of, own_controllers
+from gridstep.grid.regulators.reading import signature
 from gridstep.grid.state import read_state
 from gridstep.io.files import atomic_write
 from gridstep.io.readers.pandapower_files import net_from_json
@@ -23,7 +26,7 @@ from gridstep.optimise.options import Options
 
 GRID, CONTROLS, PROFILES = "inputs/grid.json", "inputs/controls.json", "inputs/profiles.parquet"
 
-_UNUSED = ("profiles", "loadcases", "output_writer")
+_UNUSED = ("profiles", "loadcases", "output_writer", ADDED)
 
 # What version 1 of the folder fingerprinted. These never change, or its folders would no longer resume.
 _FIRST_ROW_FIELDS = (
@@ -48,10 +51,16 @@ def bare_net(net: Net) -> Net:
     for name, item in net.items():
         if name in _UNUSED:
             del bare[name]
+        elif name == "controller":
+            acts = [
+                serves and kind_of(each) not in (None, PROFILE) for _, each, serves in controllers_in(net)
+            ]
+            bare[name] = item[np.array(acts, bool)].copy()
         elif isinstance(item, pd.DataFrame):
-            bare[name] = (item.iloc[:0] if name.startswith("res_") or name == "controller" else item).copy()
+            bare[name] = (item.iloc[:0] if name.startswith("res_") else item).copy()
         elif name.startswith("_ppc"):
             bare[name] = None
+    own_controllers(bare)
     return bare
 
 
@@ -97,8 +106,13 @@ def fingerprints(study: Study) -> dict[str, str]:
     tables = [
         name + table.to_json(orient="split", double_precision=15, default_handler=lambda _: None)
         for name, table in sorted(net.items())
-        if isinstance(table, pd.DataFrame) and len(table)
+        if isinstance(table, pd.DataFrame) and len(table) and name != "controller"
     ]
+    tables += (
+        [repr([signature(net), read_state(net)[SET_POINT].tolist()])]
+        if len(net.get("controller", ()))
+        else []
+    )
     settings = repr((float(net.sn_mva), float(net.f_hz), sorted(net.get("user_pf_options", {}).items())))
     arrays = (timeline.times.astype("M8[s]"), np.nan_to_num(timeline.utc_offsets_h), timeline.values)
     state = read_state(net)  # to the last bit, which JSON does not keep
@@ -116,11 +130,13 @@ def write_inputs(folder: Path, study: Study) -> None:
         scratch.write_text(pp.to_json(study.setup.net), "utf-8")
     with atomic_write(folder / CONTROLS) as scratch:
         scratch.write_text(_controls_json(study.setup.controls), "utf-8")
+    is_even = (timeline.spacing == timeline.step_hours).all()
+    uneven = {} if is_even else {"spacing": json.dumps(timeline.spacing.tolist())}
     table = pa.table(
         {"step": np.array(timeline.steps), "time": timeline.times.astype("M8[ms]")}
         | {"utc_offset_h": timeline.utc_offsets_h}
         | {str(number): values for number, values in enumerate(timeline.values.T)},
-        metadata={"elements": _wiring(timeline), "step_hours": repr(timeline.step_hours)},
+        metadata={"elements": _wiring(timeline), "step_hours": repr(timeline.step_hours)} | uneven,
     )
     write_parquet(folder / PROFILES, table)
 
@@ -153,11 +169,13 @@ def read_timeline(path: Path) -> Timeline:
     table = read_parquet(path)
     steps, times, offsets, *values = (column.to_numpy() for column in table.columns)
     wiring = {(w["element"], w["column"]): w for w in json.loads(table.schema.metadata[b"elements"])}
+    hours, spacing = float(table.schema.metadata[b"step_hours"]), table.schema.metadata.get(b"spacing")
     return Timeline(
         range(steps[0], steps[-1] + 1),
         times,
         offsets,
-        float(table.schema.metadata[b"step_hours"]),
+        hours,
+        np.array(json.loads(spacing)) if spacing else np.full((len(steps), 2), hours),
         np.column_stack(values),
         {key: np.array(entry["profiles"], np.int64) for key, entry in wiring.items()},
         {key: np.array(entry["factors"], float) for key, entry in wiring.items()},

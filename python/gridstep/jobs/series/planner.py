@@ -10,16 +10,17 @@ import numpy as np
 import pyarrow as pa
 
 from gridstep.core.arrays import Bools, Floats
-from gridstep.grid.controls.rows import UNITS
+from gridstep.grid.controls.rows import REGULATOR, UNITS
 from gridstep.grid.controls.through_time import UNCAPPED
 from gridstep.grid.state import State
 from gridstep.jobs.deciding import Decision, carry_out, decide
+from gridstep.jobs.instant.gridmodel import GridModel
 from gridstep.jobs.instant.run import Hints
-from gridstep.jobs.plan.model import Devices, PlanModel, PlanStep, Surroundings, slots_of
+from gridstep.jobs.plan.model import Devices, PlanModel, PlanStep, Surroundings, move_price, slots_of
 from gridstep.jobs.plan.securing import secure_plan
 from gridstep.jobs.series.records import Decided, attempt
 from gridstep.jobs.series.study import Setup, Timeline
-from gridstep.jobs.series.windows import Window, hours_in_service, storages_of, window_at
+from gridstep.jobs.series.windows import Window, storages_in, window_at
 from gridstep.jobs.topologies import Topologies
 from gridstep.optimise.plan.run import Planned
 from gridstep.progress import doing
@@ -63,6 +64,7 @@ class _Decided(NamedTuple):
     after: PlanCarry
     timed_out: bool
     seconds: float
+    run_short: list[int]
 
 
 class Planner:
@@ -73,29 +75,31 @@ class Planner:
     ) -> None:
         """`stored` is the table `carry` of the chunk before the first that is asked for, if there is one."""
         self._setup, self._timeline, self._series = setup, timeline, series
-        self._grid, self._storages, self._slots = grid, storages_of(setup), slots_of(grid.given.model)
-        first = Devices.at_first(grid, self._storages)
+        self._grid, self._slots = grid, slots_of(grid.given.model)
+        self._storages = storages_in(grid, timeline, range(series.stop, series.stop))
+        first = Devices.at_first(grid, self._storages, timeline.day(timeline.steps.start))
         self._start = self._end = PlanCarry(first, first.level) if stored is None else _stored_carry(stored)
         self._committed, self._decided, self._next_step = range(0), dict[int, _Decided | str](), -1
         self._solved_alone: dict[int, _Alone | str] = {}
         rows = setup.controls
         self._is_position = np.array([row.element not in UNITS for row in rows], bool)
         self._is_capped = np.array([row.steps_percent is not None for row in rows], bool)
-        self._move_price = np.array(
-            [r.price if r.element not in UNITS else r.price_per_command or 0.0 for r in rows]
-        )
+        self._is_sent = np.array([row.element == REGULATOR for row in rows], bool)
 
     def _state(self, step: int, level: Floats) -> State:
         grid, model = self._grid, self._grid.given.model
-        state = {**model.positioned(grid.base, level), **self._timeline.injections(step)}
-        return grid.switches.switched(state, level[len(model.owners) :] != 0)
+        state = model.positioned({**grid.base, **self._timeline.injections(step)}, level)
+        _, closed, regulators = np.split(level, np.cumsum([len(model.owners), len(grid.switches)]))
+        return grid.settled.written(grid.switches.switched(state, closed != 0), regulators)
 
     def _alone(self, step: int, level: Floats, goes_on: bool) -> _Alone:
         started, state = time.monotonic(), self._state(step, level)
         decision = decide(self._grid, state, self._setup.options, least_moves=False, goes_on=goes_on)
         model, after = decision.optimiser.model, decision.run.after
         columns = model.setpoints(state, after.setting, after.quantities)[0]
-        level = np.append(after.setting, model.switches.present)
+        level = np.concatenate(
+            [after.setting, model.switches.present, model.left_by(state, after.quantities)]
+        )
         caps = np.where(columns["p_mw"] == columns["p_before_mw"], UNCAPPED, columns["step_percent"])
         level[self._slots[self._is_capped]] = caps[self._is_capped]
         return _Alone(decision, level, time.monotonic() - started)
@@ -133,7 +137,14 @@ class Planner:
                     _NOTHING_ALLOWED
                     if chosen.cases is None
                     else _Decided(
-                        alone, *chosen[:2], chosen.cases.hints, before, carry, plan.timed_out, seconds
+                        alone,
+                        *chosen[:2],
+                        chosen.cases.hints,
+                        before,
+                        carry,
+                        plan.timed_out,
+                        seconds,
+                        model.run_short,
                     )
                 )
         return decided, carry
@@ -142,13 +153,17 @@ class Planner:
         self, window: Window, sound: Mapping[int, _Alone], before: Devices
     ) -> tuple[PlanModel, Planned]:
         timeline, options, started = self._timeline, self._setup.options, time.monotonic()
-        hours = timeline.step_hours
         steps = [
-            PlanStep(self._state(step, before.level), timeline.day(step), hours, hours, alone.decision)
+            PlanStep(
+                self._state(step, before.level),
+                timeline.day(step),
+                *timeline.spacing[step - timeline.steps.start],
+                alone.decision,
+            )
             for step, alone in sound.items()
         ]
-        after = hours_in_service(self._setup, timeline, range(window.steps.stop, self._series.stop))
-        model = PlanModel(self._grid, steps, Surroundings(before, self._storages, after), options)
+        after = storages_in(self._grid, timeline, range(window.steps.stop, self._series.stop))
+        model = PlanModel(self._grid, steps, Surroundings(before, after), options)
         seconds = math.inf if options.time_limit is None else options.time_limit * len(window.committed)
         return model, secure_plan(model, len(window.committed) / len(window.steps), started + seconds)
 
@@ -157,9 +172,12 @@ class Planner:
         before, after = before[self._slots], after[self._slots]
         moves: Floats = (self._is_capped & (before != after)).astype(float)
         moves[self._is_position] = np.abs(after[self._is_position] - before[self._is_position])
-        return moves
+        return np.where(self._is_sent, moves > 0, moves)
 
-    def _alone_columns(self, decided: _Decided) -> dict[str, Any]:
+    def _move_costs(self, model: GridModel, moves: Floats) -> Floats:
+        return moves * np.array([move_price(row) for row in model.rows])
+
+    def _alone_columns(self, decided: _Decided, hours: float) -> dict[str, Any]:
         (optimiser, run, *_), level, _ = decided.alone
         variables, setting = run.problem.variables, run.after.setting
         moves = self._moves(decided.before.alone_level, level)
@@ -169,38 +187,51 @@ class Planner:
             "alone_cleared": optimiser.clear(run.after) and not run.imbalance_mw,
             "alone_curtailed_mw": variables.curtailed_mw(setting),
             "alone_commands": int(moves[self._is_capped].sum()),
-            "alone_cost": float(per_hour * self._timeline.step_hours + moves @ self._move_price),
+            "alone_cost": float(per_hour * hours + self._move_costs(optimiser.model, moves).sum()),
         }
 
-    def _priced(self, result: Result, decided: _Decided) -> Result:
+    def _priced(self, result: Result, decided: _Decided, hours: float) -> Result:
         """With the caps in force and the charge, and with the costs of the step's whole length."""
-        hours, control_of, after = self._timeline.step_hours, self._slots, decided.after.devices
+        control_of, after = self._slots, decided.after.devices
         columns: Any = result._tables["setpoints"]
         moves = self._moves(decided.before.devices.level, after.level)
-        cost = np.where(self._is_position, 0.0, columns["cost"] * hours) + moves * self._move_price
+        cost = np.where(self._is_position, 0.0, columns["cost"] * hours) + self._move_costs(
+            decided.alone.decision.optimiser.model, moves
+        )
         caps = np.where(self._is_capped, after.level[control_of], np.nan)
         rated_mw = np.array([row.rated_mw for row in self._setup.controls], float)
-        capacity_mwh = [self._storages[c].max_e_mwh if c in self._storages else np.nan for c in control_of]
+        capacity_mwh = [
+            self._storages[c].data.max_e_mwh if c in self._storages else np.nan for c in control_of
+        ]
         moved = (columns["curtailed_mw"] + columns["raised_mw"] > 0) | (self._is_position & (moves > 0))
+        is_short = np.isin(control_of, decided.run_short) & np.array(
+            [not why for why in columns["because_of"]], bool
+        )
+        shortfall_mw = np.where(is_short, columns["curtailed_mw"], 0.0)
+        otherwise = np.where(shortfall_mw > 0, "state of charge", "plan").tolist()
         columns = columns | {
+            "curtailed_mw": columns["curtailed_mw"] - shortfall_mw,
+            "shortfall_mw": shortfall_mw,
             "cost": cost,
             "step_percent": np.where(caps == UNCAPPED, 100.0, caps),
             "cap_mw": np.where(caps == UNCAPPED, np.nan, caps) / 100 * rated_mw,
             "soc_percent": 100 * after.energy_mwh[control_of] / capacity_mwh,
             "because_of": [
-                why or ("plan" if m else None) for why, m in zip(columns["because_of"], moved, strict=True)
+                why or (other if m else None)
+                for why, other, m in zip(columns["because_of"], otherwise, moved, strict=True)
             ],
         }
         return replace(
             result,
+            curtailed_mw=max(result.curtailed_mw - float(shortfall_mw.sum()), 0.0),
             cost=float(cost.sum()) + result.loss_price * (result.losses_mw or 0.0) * hours,
             timed_out=decided.timed_out or decided.alone.decision.run.problem.timed_out,
             _tables={**result._tables, "setpoints": columns},
         )
 
     def _pending(self, step: int, decided: _Decided) -> Decided:
-        state, alone = self._state(step, decided.before.devices.level), self._alone_columns(decided)
-        options = self._setup.options
+        options, hours = self._setup.options, self._timeline.hours(step)
+        state, alone = self._state(step, decided.before.devices.level), self._alone_columns(decided, hours)
         decision = carry_out(self._grid, state, decided.topology, decided.setting, options, decided.hints)
 
         def restate(result: Result) -> Result:
@@ -209,7 +240,7 @@ class Planner:
                     "Alone it can be cleared, so the limits on moves, ramps or stored energy are the cause."
                 )
                 result = replace(result, message=f"{result.message} {hint}")
-            return self._priced(result, decided)
+            return self._priced(result, decided, hours)
 
         return Decided(decision, decided.alone.seconds + decided.seconds, restate, alone)
 

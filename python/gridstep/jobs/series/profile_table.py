@@ -2,25 +2,27 @@
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from gridstep.core.arrays import Floats
 from gridstep.errors import Fault, InputError
+from gridstep.grid.controls.rows import SWITCHES
 from gridstep.grid.internals import Net
+from gridstep.grid.state import PRICES
 from gridstep.io.tables import MaxSize, Table, read_table
 from gridstep.io.tables.cells import CellError, as_text, column_key
 from gridstep.io.tables.parquet import is_parquet, read_frame
 from gridstep.io.tables.request import NoHeaderError
+from gridstep.io.tables.stamps import is_clock, joined
 from gridstep.jobs.series.clock import Clock, read_clock, without_stamps
 from gridstep.jobs.series.headings import Headings, Target
-from gridstep.jobs.series.stamps import is_clock, joined
 
 ProfilesTable: TypeAlias = pd.DataFrame | str | os.PathLike[str]
 
@@ -33,7 +35,19 @@ _COUNTER = re.compile(r"|(time_?)?step|index|row|no|nr|unnamed_0")
 _REMARKS = ("note", "notes", "comment", "comments", "remark", "remarks")
 _GAPS_NAMED = 200
 _FLAGS = dict.fromkeys(("true", "yes", "y", "on", "wahr", "ja", "vrai", "oui"), 1)
-_FLAGS |= dict.fromkeys(("false", "no", "n", "off", "falsch", "nein", "faux", "non"), 0)
+_FLAGS |= {"closed": 1, "open": 0} | dict.fromkeys(
+    ("false", "no", "n", "off", "falsch", "nein", "faux", "non"), 0
+)
+
+
+_RANGES: dict[str, tuple[str, Callable[[Floats], Any]]] = {
+    **dict.fromkeys(SWITCHES.values(), ("is neither 1 nor 0, true nor false", lambda v: (v != 0) & (v != 1))),
+    **dict.fromkeys(PRICES, ("is a negative price, which would reward needless moves", lambda v: v < 0)),
+    **dict.fromkeys(("max_i_ka", "max_loading_percent", "max_vm_pu"), ("is not above 0", lambda v: v <= 0)),
+    **dict.fromkeys(("tap_pos", "step"), ("is no whole position", lambda v: v != np.round(v))),
+    "scaling": ("is a negative scaling", lambda v: v < 0),
+}
+"""By column: what is said of a wrong value, and which are wrong."""
 
 
 @dataclass(frozen=True)
@@ -149,7 +163,7 @@ def _empty_cells(table: Table, positions: list[int], values: Floats) -> list[Fau
 
 
 def _with_flags_as_numbers(table: Table, targets: dict[int, Target]) -> Table:
-    flags = {at for at, target in targets.items() if target.column == "in_service"}
+    flags = {at for at, target in targets.items() if target.column in SWITCHES.values()}
     if not flags:
         return table
     rows = [(line, list(cells)) for line, cells in table.rows]
@@ -162,11 +176,9 @@ def _out_of_range(table: Table, targets: dict[int, Target], values: Floats) -> l
     """One fault for each column, at its first wrong cell."""
     faults = []
     for (at, target), column in zip(targets.items(), values.T, strict=True):
-        is_flag = target.column == "in_service"
-        wrong = np.flatnonzero((column < 0) | (is_flag & (column > 0) & (column != 1)))
-        if len(wrong) and (is_flag or target.column == "scaling"):
+        message, is_wrong = _RANGES.get(target.column, ("", lambda values: values < -np.inf))
+        if len(wrong := np.flatnonzero(is_wrong(column) & ~np.isnan(column))):
             line = [line for line, _ in table.rows][wrong[0]]
-            message = "is neither 1 nor 0, true nor false" if is_flag else "is a negative scaling"
             faults.append(Fault(f"{column[wrong[0]]:g} {message}", table.file, line, field=table.columns[at]))
     return faults
 

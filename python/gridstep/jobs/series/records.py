@@ -1,9 +1,9 @@
 """Collecting the rows of the stored tables, without the DataFrames that would take as long as solving."""
 
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from types import MappingProxyType
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import pyarrow as pa
 
@@ -11,7 +11,7 @@ from gridstep.jobs.deciding import Decision
 from gridstep.jobs.series.schema import Schemas, Tables
 from gridstep.jobs.series.study import Timeline
 from gridstep.result import COLUMNS, Result
-from gridstep.verify.check import Check
+from gridstep.verify.check import Check, Confirmation
 
 _T = TypeVar("_T")
 CHECK_ONE_IN = 100
@@ -29,6 +29,7 @@ class Decided(NamedTuple):
     """Turns the result for an instant into that for a step of a plan."""
     columns: Mapping[str, Any] = MappingProxyType({})
     """Those that a plan adds to the table `steps`."""
+    confirmation: Confirmation | None = None
 
 
 def attempt(work: Callable[..., _T], *arguments: Any) -> _T | str:
@@ -50,8 +51,9 @@ def wants_check(check: str, step: int, is_first_congested: bool) -> Check:
 
 
 class Records:
-    def __init__(self, timeline: Timeline, schemas: Schemas) -> None:
-        self._timeline, self._schemas = timeline, schemas
+    def __init__(self, timeline: Timeline, schemas: Schemas, known_caveats: Collection[str] = ()) -> None:
+        """`known_caveats` hold for the whole series, and are not stored with each step."""
+        self._timeline, self._schemas, self._known_caveats = timeline, schemas, known_caveats
         self._columns: dict[str, dict[str, list[Any]]] = {
             table: {name: [] for name in schema.names} for table, schema in schemas.items()
         }
@@ -60,7 +62,7 @@ class Records:
         row = step - self._timeline.steps.start
         values = {"step": step, "checked": False, "timed_out": False, "seconds": 0.0} | values
         values["time"] = self._timeline.times[row].astype("M8[s]").item()
-        values |= {"utc_offset_h": self._timeline.utc_offsets_h[row], "hours": self._timeline.step_hours}
+        values |= {"utc_offset_h": self._timeline.utc_offsets_h[row], "hours": self._timeline.hours(step)}
         for name, column in self._columns["steps"].items():
             column.append(values.get(name))
 
@@ -80,7 +82,10 @@ class Records:
             self._add_step(step, **verdict)
             return
         amounts = {name: getattr(result, name) for name in (*_AMOUNTS, "losses_mw", "sharing_cost")}
-        self._add_step(step, not_kept=result._not_kept, **amounts | verdict | more)
+        caveats = "\n".join(caveat for caveat in result.caveats if caveat not in self._known_caveats) or None
+        self._add_step(step, not_kept=result._not_kept, caveats=caveats, **amounts | verdict | more)
+        if regulators := result._tables["regulators"]:
+            self.add_rows("regulators", step, cast(dict[str, Any], regulators))
         for table in _OF_A_RESULT if more or result.status != "uncongested" else ():
             data: Any = result._tables[table]
             if not isinstance(data, dict):

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from gridstep.errors import InputError
+from gridstep.grid.controls.parts import Change
 from gridstep.grid.controls.rows import SWITCHES, ControlRow
 from gridstep.grid.internals import Net
 from gridstep.grid.state import State
@@ -21,10 +22,11 @@ from gridstep.jobs.deciding import carry_out, result_of, solve_instant
 from gridstep.jobs.instant.named_limits import SEPARATOR
 from gridstep.jobs.instant.run import Hints
 from gridstep.jobs.series import inputs
-from gridstep.jobs.series.commands import count_commands, in_safe_order, list_commands
+from gridstep.jobs.series.commands import by_device, count_commands, in_safe_order, list_commands, with_names
 from gridstep.jobs.series.retrofit import Retrofit, find_retrofits
 from gridstep.jobs.series.schedule import make_schedule
-from gridstep.jobs.series.schema import PLAYBOOK
+from gridstep.jobs.series.schema import PLAYBOOK, REGULATORS
+from gridstep.jobs.series.statement import make_statement
 from gridstep.jobs.series.store import Store
 from gridstep.jobs.series.study import Setup, Timeline
 from gridstep.jobs.topologies import Topologies
@@ -33,6 +35,7 @@ from gridstep.result import Result, Status
 from gridstep.verify.check import net_in
 
 _NOT_KEPT_SHOWN = 8
+_SAME_PERCENT = 1e-2
 _WORST_FIRST: Sequence[Status] = ("failed", "infeasible", "solved", "uncongested")
 
 
@@ -59,7 +62,21 @@ class SeriesResult(ShownInNotebooks):
     @cached_property
     def caveats(self) -> tuple[str, ...]:
         """What is left out and could change the verdicts."""
-        return tuple(self._store.manifest.get("caveats", ()))
+        caveats = list(self._store.manifest.get("caveats", ()))
+        counts = self.steps["caveats"].dropna().astype(str).str.split("\n").explode().value_counts()
+        caveats += [f"In {count} of the time steps: {caveat}" for caveat, count in counts.items()]
+        for row, table in (
+            by_device(self._rows, self.steps, self.setpoints) if self.horizon and self.complete else ()
+        ):
+            if (
+                row.final_soc_percent is not None
+                and len(table)
+                and abs((end := table["soc_percent"].iloc[-1]) - row.final_soc_percent) > _SAME_PERCENT
+            ):
+                caveats.append(
+                    f"The final_soc_percent of {row.label} is out of reach: it ends at {end:.4g} %."
+                )
+        return tuple(caveats)
 
     @cached_property
     def notes(self) -> tuple[str, ...]:
@@ -109,6 +126,15 @@ class SeriesResult(ShownInNotebooks):
         return pd.concat([part for part in found if len(part)] or [empty], ignore_index=True)[PLAYBOOK.names]
 
     @cached_property
+    def regulators(self) -> pd.DataFrame:
+        """Where each of the grid's own regulators starts and settles in each step."""
+        return (
+            self._table("regulators")
+            if "regulators" in self._store.schemas
+            else REGULATORS.empty_table().to_pandas()
+        )
+
+    @cached_property
     def controls(self) -> pd.DataFrame:
         """A row for each control, with every default filled in."""
         return pd.DataFrame(map(asdict, self._rows), columns=[field.name for field in fields(ControlRow)])
@@ -153,14 +179,13 @@ class SeriesResult(ShownInNotebooks):
         """With the prices of units and losses taken per MWh, and those of moves and commands for each."""
         if self.horizon:
             return float(self.steps["cost"].sum())
-        of_moves = self.setpoints["cost"][self.setpoints["position"].notna()].sum()
-        return float(
-            of_moves + (self.steps["cost"].sum() - of_moves) * self.steps["hours"].to_numpy().max(initial=0)
-        )
+        moves = self.setpoints[self.setpoints["position"].notna()].groupby("step")["cost"].sum()
+        of_moves = self.steps["step"].map(moves).fillna(0.0)
+        return float((of_moves + (self.steps["cost"] - of_moves) * self.steps["hours"]).sum())
 
     @cached_property
     def commands(self) -> int:
-        """How often a stepwise unit changes its step. Each starts uncapped."""
+        """How often a stepwise unit changes its step: the rows of `command_list` whose unit is %."""
         return count_commands(self._rows, self.steps, self.setpoints)
 
     @cached_property
@@ -187,16 +212,33 @@ class SeriesResult(ShownInNotebooks):
         chunk = next((chunk for chunk in self._chunks if number in chunk), None)
         if chunk is None:
             raise InputError(f"time step {step!r} is not stored in {self.folder}")
-        state = {**self._grid.base, **self._timeline.injections(number)}
+        state = self._positioned({**self._grid.base, **self._timeline.injections(number)}, number, chunk)
+        if len(settled := self._grid.settled):
+            rows = self.regulators[self.regulators["step"] == number]
+            state = settled.written(state, settled.from_table(state, rows, before=True))
+        return state
+
+    def _positioned(self, state: State, step: int, chunk: range) -> State:
+        """With the controls where the steps before this one left them. Unless they go in order, of one chunk."""
         if self._grid.has_positions:
             table = (
                 self.setpoints
-                if self._setup.in_order
+                if self._store.in_order
                 else self._store.table("setpoints", [chunk]).to_pandas()
             )
-            if len(last := table[table["step"] < number].tail(len(self._rows))):
+            if len(last := table[table["step"] < step].tail(len(self._rows))):
                 return self._grid.positioned(state, last["position"].to_numpy())
         return state
+
+    def _positions_before(self, step: int) -> list[Change]:
+        """What puts the controls and the regulators of a net where they stand just before a step."""
+        grid, chunk = self._grid, next((c for c in self._chunks if step - 1 in c), None)
+        state = grid.base if chunk is None else self._positioned(grid.base, step, chunk)
+        earlier = self.regulators[self.regulators["step"] < step]
+        settled = (
+            grid.settled.from_table(state, earlier[::-1], before=False) if len(grid.settled) else np.zeros(0)
+        )
+        return [*grid.position_changes(state), *grid.settled.changes(settled)]
 
     def net(self, step: int) -> Net:
         """A new pandapower net as it stands in one step, before that step's set points."""
@@ -233,8 +275,9 @@ class SeriesResult(ShownInNotebooks):
     def command_list(self) -> pd.DataFrame:
         """A row for each change of a set point, in order of time: time, device, from, to, why."""
         first = self.setpoints["position_before"].reindex(range(len(self._rows))).to_numpy()
-        resets = [] if self._store.is_plan else [chunk.start for chunk in self._store.chunks]
+        resets = [] if self._store.in_order else [chunk.start for chunk in self._store.chunks]
         commands = list_commands(self._rows, self.steps, self.setpoints, first, resets)
+        commands["why"] = with_names(commands["why"], self._setup.net)
         if not any(row.element in SWITCHES for row in self._rows):
             return commands
         return in_safe_order(commands, self._grid, self._timeline)
@@ -242,6 +285,15 @@ class SeriesResult(ShownInNotebooks):
     def write_commands(self, path: str | os.PathLike[str]) -> None:
         """The command list as CSV or xlsx."""
         write_table(self.command_list(), path)
+
+    def statement(self, path: str | os.PathLike[str] | None = None) -> pd.DataFrame:
+        """Each unit's lost and raised energy and its cost, by day and by cause. `path` is a CSV or xlsx file."""
+        table = make_statement(
+            self._rows, self._timeline, self.setpoints, self._setup.net, bool(self.horizon)
+        )
+        if path is not None:
+            write_table(table, path)
+        return table
 
     def retrofit(self, sample: int | None = None, seed: int = 0) -> Retrofit:
         """What each stepwise unit would save if it alone were continuous, judged on `sample` steps."""
@@ -257,7 +309,7 @@ class SeriesResult(ShownInNotebooks):
             name: getattr(self, name).to_json(
                 orient="records", double_precision=15, date_format="iso", date_unit="s"
             )
-            for name in ("steps", "setpoints", "violations", "playbook")
+            for name in ("steps", "setpoints", "violations", "playbook", "regulators")
         }
         return {
             "status": self.status,
@@ -273,6 +325,7 @@ class SeriesResult(ShownInNotebooks):
             "horizon": self.horizon,
             "counts": self.counts,
             "folder": str(self.folder),
+            "caveats": list(self.caveats),
             "notes": list(self.notes),
             **{name: json.loads(text) for name, text in tables.items()},
         }

@@ -3,6 +3,7 @@
 import os
 import signal
 import threading
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -15,13 +16,15 @@ import numpy as np
 
 from gridstep.choices import ENGINES
 from gridstep.errors import EngineError, Fault, InputError
+from gridstep.grid.controllers import Bands, with_regulators
 from gridstep.grid.controls.contingencies import read_contingencies
 from gridstep.grid.controls.rows import SWITCHES
 from gridstep.grid.internals import Net, working_copy
 from gridstep.grid.regulation import with_q_lims
-from gridstep.grid.state import POSITION_COLUMN
+from gridstep.grid.state import INJECTED, POSITION_COLUMN, PRICES
 from gridstep.jobs.instant.contingencies import ContingencyList
 from gridstep.jobs.instant.reasons import unchecked_after_outages
+from gridstep.jobs.series.after import following
 from gridstep.jobs.series.driver import Carry, Driver, Solved
 from gridstep.jobs.series.inputs import bare_net
 from gridstep.jobs.series.profile_table import ProfilesTable
@@ -43,6 +46,8 @@ from gridstep.jobs.topologies import Modelling, Topologies
 from gridstep.optimise.options import Options, choice_fault
 
 CHECKS = ("sample", "all", "none")
+_FIRST_WITH_REGULATORS = 3
+"""A version of the folder."""
 RESUME = "The finished steps are stored; run the same command again to resume."
 
 
@@ -73,13 +78,24 @@ def _outages(grid: Topologies, timeline: Timeline) -> list[Any] | None:
 
 
 def _refuse_steered_profiles(grid: Topologies, timeline: Timeline) -> None:
-    """A position is either given or chosen."""
-    columns, faults = POSITION_COLUMN | SWITCHES, []
-    for row in grid.rows:
-        profiles = timeline.columns.get(key := (row.element, columns.get(row.element, "")))
-        if profiles is not None and profiles[grid.net[row.element].index.get_loc(row.index)]:
-            message = "is a control, so it cannot follow a profile too; leave out its row or its column"
-            faults.append(Fault(message, element=row.label, field=key[1]))
+    """A position is either given or chosen, and only a control has a price."""
+    chosen = {(row.element, row.index): row for row in grid.rows}
+    faults, steered = [], POSITION_COLUMN | SWITCHES
+    for (element, column), profiles in timeline.columns.items():
+        for index in grid.net[element].index[profiles != 0].tolist() if column not in INJECTED else ():
+            row, label = chosen.get((element, index)), f"{element} {index}"
+            if column == steered.get(element) and (row or (element, index) in grid.settled.devices):
+                who = "a control" if row else "moved by a controller"
+                message = f"is {who}, so it cannot follow a profile too; leave out one of the two"
+                faults.append(Fault(message, element=label, field=column))
+            elif column in PRICES and (row is None or getattr(row, column) is None):
+                faults.append(
+                    Fault(
+                        "has a profile of a price that the controls table does not give it",
+                        element=label,
+                        field=column,
+                    )
+                )
     if faults:
         raise InputError(faults)
 
@@ -106,11 +122,14 @@ def solve_series(
     horizon: int | None = None,
     method: str = "auto",
     engine: str = "embedded",
-    check: str | bool = "sample",
+    check: str | bool | None = None,
     contingencies: ContingencyList = None,
     outage_limits: Mapping[str, float] | None = None,
     apparent_power: bool = False,
     enforce_q_lims: bool | None = None,
+    run_control: bool = True,
+    regulate: Bands = None,
+    after: SeriesResult | str | os.PathLike[str] | None = None,
     chunk_steps: int = 96,
     workers: int | None = None,
     scheduler: str | None = None,
@@ -123,10 +142,11 @@ def solve_series(
     If the folder holds part of the same series, only the rest is solved. The net is not changed.
     docs/series.md describes the arguments; those that `solve` has too mean the same.
     With a `horizon`, that many steps are optimised together, as the plan that docs/plan.md describes.
+    It starts from what the earlier series `after` has in force.
     """
     chosen = method_options(method, options)
     check = check if not isinstance(check, bool) else "all" if check else "none"
-    faults = choice_fault("engine", engine, ENGINES) + choice_fault("check", check, CHECKS)
+    faults = choice_fault("engine", engine, ENGINES) + choice_fault("check", check or "all", CHECKS)
     faults += _count_fault("chunk_steps", chunk_steps) + _worker_faults(workers, scheduler)
     faults += [] if horizon is None else _count_fault("horizon", horizon)
     if callable(chosen.score):
@@ -138,17 +158,30 @@ def solve_series(
     if faults:
         raise InputError(faults)
     folder = Path(out).expanduser()
-    check_folder(folder)
+    stored = check_folder(folder)
+    check = check or (stored["settings"]["check"] if stored else "all" if horizon else "sample")
 
     require_net(net)
-    net = with_q_lims(net, enforce_q_lims)
+    timeline_of = partial(make_timeline, net, profiles, time_steps, step_minutes)
+    if (
+        stored
+        and stored["format_version"] < _FIRST_WITH_REGULATORS
+        and run_control
+        and len(bare_net(net).controller)
+    ):
+        warnings.warn(f"{folder} was begun without the net's controllers, and goes on so", stacklevel=2)
+        run_control = False
+    net = with_regulators(with_q_lims(net, enforce_q_lims), run_control, regulate)
     # On the embedded engine, so that bad input is reported before any Julia has started.
     rows = checked_rows(net, controls, switching=True, planning=horizon is not None)
+    timeline, notes = timeline_of()
+    earlier = None
+    if after is not None:
+        net, rows, earlier = following(after, net, rows, timeline, planning=horizon is not None)
     grid = build_grid(net, rows, Modelling("embedded", contingencies, outage_limits, apparent_power))
     grid.check_options(chosen)
     _refuse_ramps_under_a_rule(grid, chosen)
     proof = grid.given
-    timeline, notes = make_timeline(net, profiles, time_steps, step_minutes)
     _refuse_steered_profiles(grid, timeline)
     setup = Setup(
         net=bare_net(net),
@@ -161,13 +194,16 @@ def solve_series(
         check=check,
         chunk_steps=int(chunk_steps),
         horizon=None if horizon is None else int(horizon),
+        has_regulators=bool(len(grid.settled)) or bool(proof.model.regulators),
     )
-    notes += [] if horizon is None else check_storages(setup, timeline)
+    notes += [] if horizon is None else check_storages(grid, timeline)
     study = Study(
         setup,
         timeline,
         str(title or net.get("name") or ""),
         [*proof.model.notes(), *unchecked_after_outages(proof), *notes],
+        proof.model.caveats(),
+        earlier,
     )
     with claim(folder, study) as store:
         try:

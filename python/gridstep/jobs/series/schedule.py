@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from gridstep.grid.controls.rows import UNITS, ControlRow
+from gridstep.core.arrays import Floats
+from gridstep.grid.controls.rows import REGULATOR, UNITS, ControlRow
 from gridstep.jobs.series.study import Setup, Timeline
 from gridstep.jobs.topologies import Topologies
 
@@ -39,8 +40,9 @@ def make_schedule(
     }
     failed = set(steps["step"][steps["status"] == "failed"])
     rows = []
+    carried: dict[str, Floats] = {}
     for chunk in chunks:
-        carried = {}
+        carried = carried if setup.in_order else {}
         for step in chunk:
             if step in optimised:
                 columns = {quantity: values[optimised[step]] for quantity, values in stored.items()}
@@ -54,7 +56,8 @@ def make_schedule(
             rows.append([columns[quantity][at] for at, _, quantity in wanted])
     headings = [
         f"{row.label} ({row.name}) {quantity}" if row.name else f"{row.label} {quantity}"
-        for _, row, quantity in wanted
+        for _, row, column in wanted
+        for quantity in ["vm_set_pu" if row.element == REGULATOR else column]
     ]
     table = pd.DataFrame(rows, columns=headings, dtype=float)
     front = steps[["step", "time", "utc_offset_h", "status", "curtailed_mw"]]

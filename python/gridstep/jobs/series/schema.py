@@ -59,7 +59,13 @@ PLAYBOOK = pa.schema(
     {"step": _WHOLE, "outage": _TEXT, "element": _TEXT, "index": _WHOLE, "name": _TEXT}
     | dict.fromkeys(COLUMNS["playbook"][4:], _NUMBER)
 )
-_VERSIONS = {1: _VERSION_1, 2: _VERSION_2, 3: {"playbook": PLAYBOOK, **_VERSION_2}}
+REGULATORS = pa.schema(
+    {"step": _WHOLE, "controller": _WHOLE, "kind": _TEXT, "element": _TEXT, "index": _WHOLE, "name": _TEXT}
+    | dict.fromkeys(COLUMNS["regulators"][5:-2], _NUMBER)
+    | {"at_stop": _FLAG, "settled": _FLAG}
+)
+_VERSION_3 = {"playbook": PLAYBOOK, **_with_columns(_VERSION_2, steps={"caveats": _TEXT})}
+_VERSIONS = {1: _VERSION_1, 2: _VERSION_2, 3: _VERSION_3}
 _CARRY = pa.schema(
     {"step": _WHOLE} | dict.fromkeys(("level", "energy_mwh", "day", "moves_that_day", "alone_level"), _NUMBER)
 )
@@ -71,19 +77,22 @@ _ALONE = {
 }
 
 
-def schemas_of(version: int, is_plan: bool) -> Schemas:
+def schemas_of(version: int, is_plan: bool, in_order: bool = False) -> Schemas:
     """A folder keeps the version that it was begun with, so that all files of a table are alike."""
-    if not is_plan:
-        return _VERSIONS[version]
-    setpoints = {"cap_mw": _NUMBER, "soc_percent": _NUMBER}
-    return {"carry": _CARRY, **_with_columns(_VERSIONS[version], setpoints=setpoints, steps=_ALONE)}
+    schemas = _VERSIONS[version]
+    if is_plan:
+        setpoints = dict.fromkeys(("cap_mw", "soc_percent", *["shortfall_mw"] * (version > 2)), _NUMBER)
+        schemas = _with_columns(schemas, setpoints=setpoints, steps=_ALONE)
+    if is_plan or in_order:
+        schemas = {"carry": _CARRY, **({"regulators": REGULATORS} if version > 2 else {}), **schemas}
+    return schemas
 
 
 def upgraded(name: str, table: pa.Table) -> pa.Table:
     """Version 1 raised nothing, and did not store the losses."""
     if name in ("steps", "setpoints") and "raised_mw" not in table.column_names:
         table = table.append_column("raised_mw", pc.multiply(table["curtailed_mw"], 0.0))
-    for column in _VERSION_2[name].names if name == "steps" else ():
+    for column in _VERSION_3[name].names if name == "steps" else ():
         if column not in table.column_names:
-            table = table.append_column(column, pa.nulls(len(table), _VERSION_2[name].field(column).type))
+            table = table.append_column(column, pa.nulls(len(table), _VERSION_3[name].field(column).type))
     return table

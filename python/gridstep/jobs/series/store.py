@@ -38,7 +38,8 @@ class Store:
         self.steps = range(*self.manifest["time_steps"])
         self.chunks = chunks_of(self.steps, self.manifest["settings"]["chunk_steps"])
         self.is_plan = self.manifest["settings"]["horizon"] is not None
-        self.schemas = schemas_of(self.manifest["format_version"], self.is_plan)
+        self.in_order = self.is_plan or bool(self.manifest["settings"]["has_regulators"])
+        self.schemas = schemas_of(self.manifest["format_version"], self.is_plan, self.in_order)
 
     def _file(self, table: str, chunk: range) -> str:
         return f"{table}/{chunk.start:07d}.parquet"
@@ -62,11 +63,11 @@ class Store:
         return self.read(self._file(name, chunk), inputs.read_parquet)
 
     def pending(self) -> list[range]:
-        """The chunks that are missing, or of which a file is damaged; in a plan, all later ones too."""
+        """The chunks that are missing, or of which a file is damaged; if they go in order, all later ones."""
         unsound = (chunk for chunk in self.chunks if not self._is_sound(chunk))
         return (
             self.chunks[self.chunks.index(first) :]
-            if self.is_plan and (first := next(unsound, None))
+            if self.in_order and (first := next(unsound, None))
             else [*unsound]
         )
 
@@ -120,6 +121,8 @@ def _manifest_of(study: Study) -> dict[str, Any]:
         "settings": study.setup.settings(),
         "fingerprints": inputs.fingerprints(study),
         "notes": study.notes,
+        "caveats": study.caveats,
+        "earlier": study.earlier,
     }
     return dict(json.loads(inputs.as_json(manifest)))
 
@@ -137,16 +140,17 @@ def _differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
     return [f"the {part}" for part in parts if old["fingerprints"][part] != new["fingerprints"][part]] + found
 
 
-def check_folder(folder: Path) -> None:
-    """Refuse a place that holds anything but a series."""
+def check_folder(folder: Path) -> dict[str, Any] | None:
+    """Refuse a place that holds anything but a series. Returns the manifest of one that it holds."""
     if folder.exists() and not folder.is_dir():
         raise _refusal(folder, "is a file; a series needs a folder")
     # The manifest is looked for last: a run that starts at this moment writes it before all else.
     is_used = any(not entry.name.startswith(".") for entry in folder.glob("*"))
     if (folder / MANIFEST).exists():
-        _read_manifest(folder)
-    elif is_used:
+        return _read_manifest(folder)
+    if is_used:
         raise _refusal(folder, "is not empty and holds no series; name a new or empty folder")
+    return None
 
 
 @contextmanager

@@ -27,6 +27,9 @@ class Timeline:
     utc_offsets_h: Floats
     """NaN where the source does not say."""
     step_hours: float
+    """The usual length of a step."""
+    spacing: Floats
+    """[row, 2], in hours: the step's length, and the time since the step before it began."""
     values: Floats
     columns: dict[Key, Ints]
     factors: dict[Key, Floats]
@@ -34,7 +37,9 @@ class Timeline:
     def part(self, steps: range) -> Self:
         rows = slice(steps.start - self.steps.start, steps.stop - self.steps.start)
         times, offsets, values = self.times[rows], self.utc_offsets_h[rows], self.values[rows]
-        return replace(self, steps=steps, times=times, utc_offsets_h=offsets, values=values)
+        return replace(
+            self, steps=steps, times=times, utc_offsets_h=offsets, spacing=self.spacing[rows], values=values
+        )
 
     def injections(self, steps: int | range) -> dict[Key, Floats]:
         """The part of a `State` that the profiles give, for one step or as a batch."""
@@ -43,6 +48,9 @@ class Timeline:
     def column(self, key: Key, steps: int | range) -> Floats:
         rows = np.asarray(steps, np.int64)[..., None] - self.steps.start
         return self.values[rows, self.columns[key]] * self.factors[key]
+
+    def hours(self, step: int) -> float:
+        return float(self.spacing[step - self.steps.start, 0])
 
     def day(self, step: int) -> int:
         """A number for the step's calendar day. Without time stamps, step 0 begins the first."""
@@ -66,11 +74,12 @@ class Setup:
     check: str
     chunk_steps: int
     horizon: int | None = None
+    has_regulators: bool = False
 
     @property
     def in_order(self) -> bool:
         """Whether each chunk starts from the one before it."""
-        return self.horizon is not None
+        return self.horizon is not None or self.has_regulators
 
     @property
     def modelling(self) -> Modelling:
@@ -96,6 +105,9 @@ class Study:
     timeline: Timeline
     title: str = ""
     notes: list[str] = field(default_factory=list)
+    caveats: list[str] = field(default_factory=list)
+    earlier: dict[str, Any] | None = None
+    """What the plan that this one follows had in store for the same time."""
 
 
 def chunks_of(steps: range, chunk_steps: int) -> list[range]:

@@ -6,11 +6,11 @@ import numpy as np
 
 from gridstep.errors import Fault, InputError
 from gridstep.grid.controls.catalog import Catalog
-from gridstep.grid.controls.plan_columns import Storage, storage_of
-from gridstep.grid.controls.rows import UNITS
-from gridstep.grid.controls.through_time import stored_mw
-from gridstep.grid.state import read_state
-from gridstep.jobs.series.study import Setup, Timeline
+from gridstep.grid.controls.plan_columns import standing_loss, storage_of
+from gridstep.grid.controls.rows import SWITCHES, UNITS
+from gridstep.grid.controls.stored_energy import StorageSteps
+from gridstep.jobs.series.study import Timeline
+from gridstep.jobs.topologies import Topologies
 
 
 class Window(NamedTuple):
@@ -27,40 +27,49 @@ def window_at(series: range, horizon: int, step: int) -> Window:
     return Window(steps, steps if number == last else steps[:stride])
 
 
-def storages_of(setup: Setup) -> dict[int, Storage]:
-    """By control. Those of the units come first, in the order of their rows."""
-    catalog, units = Catalog(setup.net, "storage"), [row for row in setup.controls if row.element in UNITS]
-    return {at: storage_of(catalog, row.index) for at, row in enumerate(units) if row.element == "storage"}
-
-
-def hours_in_service(setup: Setup, timeline: Timeline, steps: range) -> dict[int, float]:
-    """Of each storage, by control."""
-    units, table = [row for row in setup.controls if row.element in UNITS], setup.net.storage
-    live = np.ones((len(steps), len(table)), bool)
-    if any(row.element == "storage" for row in units):
-        own = {
-            "in_service": table["in_service"].to_numpy(bool),
-            "scaling": read_state(setup.net)["storage", "scaling"],
-        }
-        for column, values in own.items():
-            key = ("storage", column)
-            live &= (timeline.column(key, steps) if key in timeline.columns else values) != 0
-    hours = timeline.step_hours * live.sum(axis=0)
+def storages_in(grid: Topologies, timeline: Timeline, steps: range) -> dict[int, StorageSteps]:
+    """By control, each with the net's charge. Those of the units come first, in the order of their rows."""
+    catalog, units = Catalog(grid.net, "storage"), [row for row in grid.rows if row.element in UNITS]
+    if not (rows := {at: row for at, row in enumerate(units) if row.element == "storage"}):
+        return {}
+    flags = [key for key in timeline.columns if key[1] in SWITCHES.values() or key == ("storage", "scaling")]
+    table = np.hstack([np.zeros((len(steps), 1), bool), *(timeline.column(key, steps) != 0 for key in flags)])
+    _, firsts, kind = np.unique(table, axis=0, return_index=True, return_inverse=True)
+    states = [
+        {**grid.base, **{key: timeline.column(key, steps[first]) for key in flags}}
+        for first in firsts.tolist()
+    ]
+    live = np.array([grid.model(state).unit_signs(state) != 0 for state in states], bool).reshape(
+        -1, len(units)
+    )[kind]
+    hours = timeline.part(steps).spacing[:, 0]
     return {
-        at: hours[table.index.get_loc(row.index)] for at, row in enumerate(units) if row.element == "storage"
+        at: StorageSteps(
+            data,
+            row.efficiency or 1.0,
+            standing_loss(row, catalog),
+            hours,
+            live[:, at],
+            data.energy_mwh(data.soc_percent),
+        )
+        for at, row in rows.items()
+        for data in [storage_of(catalog, row.index)]
     }
 
 
-def check_storages(setup: Setup, timeline: Timeline) -> list[str]:
+def check_storages(grid: Topologies, timeline: Timeline) -> list[str]:
     """Raise InputError for a final charge that is out of reach. Returns notes on what a plan assumes."""
-    units, faults, full, floored = [row for row in setup.controls if row.element in UNITS], [], [], []
-    hours = hours_in_service(setup, timeline, timeline.steps)
-    for at, data in storages_of(setup).items():
-        row, rates_mw = units[at], np.array([data.min_p_mw, data.max_p_mw])
-        reach_mwh = data.energy_mwh(data.soc_percent) + hours[at] * stored_mw(rates_mw, row.efficiency or 1.0)
-        lowest, highest = 100 * reach_mwh.clip(data.min_e_mwh, data.max_e_mwh) / data.max_e_mwh
+    units, faults, full, floored = [row for row in grid.rows if row.element in UNITS], [], [], []
+    for at, storage in storages_in(grid, timeline, timeline.steps).items():
+        row, data = units[at], storage.data
+        lowest, highest = (
+            100
+            * storage.reach(np.outer([data.min_p_mw, data.max_p_mw], storage.live))[:, -1]
+            / data.max_e_mwh
+        )
         if row.final_soc_percent is not None and not lowest - 1e-9 <= row.final_soc_percent <= highest + 1e-9:
-            message = f"is out of reach: in {hours[at]:g} h the storage gets to {lowest:.4g}..{highest:.4g} %"
+            hours = storage.hours @ storage.live
+            message = f"is out of reach: in {hours:g} h the storage gets to {lowest:.4g}..{highest:.4g} %"
             faults.append(Fault(message, element=row.label, field="final_soc_percent"))
         full += [row.label] * (data.max_p_mw == 0)
         floored += [row.label] * bool(row.min_p_mw or row.max_p_mw)

@@ -7,6 +7,7 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
+from gridstep.core.arrays import Floats
 from gridstep.grid.controls.switches import Switches
 from gridstep.jobs.switching.choice import Finding
 from gridstep.jobs.topologies import Topologies
@@ -106,7 +107,7 @@ def _by_column(table: pd.DataFrame) -> TableData:
 def with_switching(result: Result, unswitched: Result, grid: Topologies, finding: Finding) -> Result:
     """`result` is the verdict on the chosen topology, and `unswitched` that on the given one."""
     switches, tables = grid.switches, dict(result._tables)
-    price = float(switches.prices[finding.order].sum())
+    price = float(cast(Mapping[str, Floats], tables["setpoints"])["cost"][switches.places].sum())
     if finding.order:
         tables["setpoints"] = _setpoints(result, unswitched, switches, finding)
         tables["violations_before"] = unswitched._tables["violations_before"]

@@ -97,14 +97,14 @@ class CoupledModel:
 
         start = program.columns(0.0, states == chain.first, states == chain.first)
         both, at_once = np.hstack([chosen, np.vstack([start, chosen[:-1]])]), []
-        for device, price in enumerate(self._problem.move_prices[number]):
+        for device, price in enumerate(self._problem.move_prices[number].T):
             taken, places = np.unique(chain.positions[states, device], return_inverse=True)
             if chain.by_distance:  # each gap between two positions is crossed upwards or downwards
                 above = np.where(places > np.arange(len(taken) - 1)[:, None], np.diff(taken)[:, None], 0.0)
                 rises = np.vstack([above, -above])
             else:  # each position is entered
                 rises = (places == np.arange(len(taken))[:, None]).astype(float)
-            at_once.append(moves := program.columns(np.full((len(chosen), len(rises)), price), 0.0, np.inf))
+            at_once.append(moves := program.columns(np.outer(price, np.ones(len(rises))), 0.0, np.inf))
             for kind, rise in enumerate(rises):
                 program.rows(np.column_stack([both, moves[:, kind]]), [*rise, *-rise, -1.0], -np.inf, 0.0)
             for period in np.flatnonzero(np.isfinite(budgets := chain.budgets[:, device])):

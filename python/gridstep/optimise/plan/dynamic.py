@@ -1,7 +1,7 @@
 """The cheapest paths of a few chains together, by dynamic programming over their joint states."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import NamedTuple
 
@@ -31,12 +31,16 @@ class Automaton(NamedTuple):
     """[step, 2]: the rows of `edges` that lead into each step."""
 
 
+Cheapest = Callable[[Sequence[Automaton], Floats], Ints]
+
+
 class Automata:
     """Those of one chain, over some of its states, among which its first must be."""
 
     def __init__(self, chain: Chain, states: Ints, prices: Floats) -> None:
         self.chain, self.states, self.prices = chain, states, prices
         self._kept: dict[tuple[int, ...], Automaton] = {}
+        self._price_count = len(np.unique(prices, axis=0))
         # No period can use more than this, so a larger budget needs no more nodes.
         longest = np.ptp(chain.positions[states], axis=0) if chain.by_distance else 1
         self._budgets = np.minimum(chain.budgets, np.bincount(chain.periods)[:, None] * longest).astype(
@@ -46,7 +50,7 @@ class Automata:
     def node_count(self, counted: tuple[int, ...]) -> float:
         """With the budgets of these devices. Infinite if the edges would be too many."""
         nodes = len(self.states) * math.prod(float(self._budgets[:, device].max() + 1) for device in counted)
-        return np.inf if counted and nodes * len(self.states) > _MOST_EDGES else nodes
+        return np.inf if counted and nodes * len(self.states) * self._price_count > _MOST_EDGES else nodes
 
     def counting(self, counted: tuple[int, ...]) -> Automaton:
         if counted not in self._kept:
@@ -57,22 +61,23 @@ class Automata:
         chain, states, budgets = self.chain, self.states, self._budgets[:, counted]
         sizes = budgets.max(axis=0) + 1
         depth, strides = int(sizes.prod()), np.cumprod([1, *sizes])[:-1]
-        pair_costs = chain.priced_moves(states[:, None], states, self.prices)
         old, left, new = (part.ravel() for part in np.indices((len(states), depth, len(states))))
-        used, costs = chain.moves(states[old], states[new], counted), pair_costs[old, new]
-
-        def edges(available: Ints) -> tuple[Ints, Floats]:
+        used = chain.moves(states[old], states[new], counted)
+        # Steps share their edges if they have the same prices. The first of a period hands out its budget.
+        begun = (
+            np.where(np.diff(chain.periods, prepend=-1) > 0, chain.periods, -1)
+            if len(counted)
+            else 0 * chain.periods - 1
+        )
+        kinds, part = np.unique(np.column_stack([begun, self.prices]), axis=0, return_inverse=True)
+        parts = []
+        for period, *prices in kinds:
+            available = left[:, None] // strides % sizes if period < 0 else budgets[int(period)]
+            costs = chain.priced_moves(states[:, None], states, np.array(prices))[old, new]
             possible = (available >= used).all(axis=1) & np.isfinite(costs)
             rows = np.column_stack([old * depth + left, new * depth + (available - used) @ strides])
-            return rows[possible], costs[possible]
-
-        # The first step of a period has edges of its own, which hand out its budget.
-        parts = [
-            edges(left[:, None] // strides % sizes),
-            *(edges(budget) for budget in budgets if len(counted)),
-        ]
+            parts.append((rows[possible], costs[possible]))
         ends = np.cumsum([0, *(len(rows) for rows, _ in parts)])
-        part = np.where(np.diff(chain.periods, prepend=-1) > 0, chain.periods + 1, 0) * bool(len(counted))
         first, choice = (
             int(np.flatnonzero(states == chain.first)[0]),
             np.repeat(np.arange(len(states)), depth),
@@ -81,19 +86,23 @@ class Automata:
         return Automaton(states, choice, first * depth, *map(np.concatenate, zip(*parts, strict=True)), spans)  # type: ignore[call-arg]
 
 
-def within_budgets(group: Sequence[Automata], table: Floats, most_nodes: float) -> Ints | None:
+def within_budgets(
+    group: Sequence[Automata], table: Floats, most_nodes: float, cheapest: Cheapest | None = None
+) -> Ints | None:
     """The cheapest paths, or None if several chains take too many joint nodes.
 
     A device's budget counts only once it is overdrawn. `table` is as `_cheapest_paths` takes it.
     """
     counted: list[tuple[int, ...]] = [()] * len(group)
     while math.prod(one.node_count(own) for one, own in zip(group, counted, strict=True)) <= most_nodes:
-        paths = _cheapest_paths([one.counting(own) for one, own in zip(group, counted, strict=True)], table)
+        paths = (cheapest or _cheapest_paths)(
+            [one.counting(own) for one, own in zip(group, counted, strict=True)], table
+        )
         overdrawn = [one.chain.overdrawn(path).nonzero()[0] for one, path in zip(group, paths, strict=True)]
         if not any(map(len, overdrawn)):
             return paths
         counted = [(*old, *new[:1].tolist()) for old, new in zip(counted, overdrawn, strict=True)]
-    return _by_surcharges(group[0], table) if len(group) == 1 else None
+    return _by_surcharges(group[0], table) if len(group) == 1 and cheapest is None else None
 
 
 def best_path(automata: Automata, table: Floats) -> Ints:
@@ -104,7 +113,7 @@ def best_path(automata: Automata, table: Floats) -> Ints:
 
 def _by_surcharges(automata: Automata, table: Floats) -> Ints:
     """Lagrangian relaxation: the moves of a device get dearer until it keeps its budget."""
-    chain, surcharges = automata.chain, np.zeros(len(automata.prices))
+    chain, surcharges = automata.chain, np.zeros(len(automata.prices.T))
     while True:
         paths = _cheapest_paths(
             [Automata(chain, automata.states, automata.prices + surcharges).counting(())], table
@@ -114,20 +123,26 @@ def _by_surcharges(automata: Automata, table: Floats) -> Ints:
         surcharges[overdrawn] = np.maximum(_SURCHARGE_GROWTH * surcharges[overdrawn], _LEAST_SURCHARGE)
 
 
-def _cheapest_paths(automata: Sequence[Automaton], table: Floats) -> Ints:
-    """The states as [chain, step]. `table` is [step, combination of their states, in C order]."""
-    sizes = np.array([len(one.choice) for one in automata])
-    column = reduce(
+def table_columns(automata: Sequence[Automaton]) -> Ints:
+    """For each joint node, its combination of states."""
+    return reduce(
         lambda outer, one: np.add.outer(outer * len(one.states), one.choice).ravel(),
         automata,
         np.zeros(1, np.int64),
     )
+
+
+def _cheapest_paths(automata: Sequence[Automaton], table: Floats) -> Ints:
+    """The states as [chain, step]. `table` is [step, combination of their states, in C order]."""
+    sizes = np.array([len(one.choice) for one in automata])
     offsets = np.cumsum([0, *(len(one.edges) for one in automata)])
     edges = np.vstack([one.edges for one in automata])
     prices = np.concatenate([one.costs for one in automata])
     spans = np.array([one.spans + offset for one, offset in zip(automata, offsets, strict=False)])
     first = int(np.ravel_multi_index([one.first for one in automata], sizes))
-    nodes = np.unravel_index(_viterbi(table, column, sizes, first, edges, prices, spans), sizes)
+    nodes = np.unravel_index(
+        _viterbi(table, table_columns(automata), sizes, first, edges, prices, spans), sizes
+    )
     return np.array([one.states[one.choice[path]] for one, path in zip(automata, nodes, strict=True)])
 
 

@@ -16,11 +16,12 @@ def by_power_flows(problem: PlanProblem, plan: Plan) -> Plan:
     for number, chain in enumerate(problem.chains):
         if chain.barred is not None:
             table = problem.state_costs[number].copy()
-            for stage, tangent, row, barred in zip(
-                problem.stages, plan.tangents, table, chain.barred, strict=True
+            for step, (stage, tangent, row) in enumerate(
+                zip(problem.stages, plan.tangents, table, strict=True)
             ):
+                stage.start, barred = tangent.start, chain.barred[step]
                 settings = np.tile(tangent.setting, (int((~barred).sum()), 1))
-                settings[:, problem.places[number]] = np.flatnonzero(~barred)
+                settings[:, problem.places[number]] = chain.values[step, ~barred]
                 violations, costs = stage.flows(settings)
                 row[~barred] += problem.charges(violations) + costs
             states = plan.states.copy()
@@ -41,7 +42,7 @@ def by_steps_alone(problem: PlanProblem, start: Plan, number: int) -> Plan:
 
     def solve(step: int, at: int) -> None:
         if (step, at) not in known:
-            known[step, at] = stages[step].setting_for(stages[step].topologies[at].alone(), at)
+            known[step, at] = stages[step].setting_for(stages[step].topology(at).alone(), at)
         (violation,), (cost,) = stages[step].flows(known[step, at][None])
         merits[step, at] = problem.charges(violation) + cost + problem.cost_of_step(step, known[step, at])
 

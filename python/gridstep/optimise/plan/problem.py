@@ -13,7 +13,7 @@ from gridstep.core.formulation import Formulation
 from gridstep.core.limits import TOLERANCE
 from gridstep.core.variables import Candidates
 from gridstep.optimise.plan.dynamic import Automata
-from gridstep.optimise.plan.stages import Stage, StepTangent
+from gridstep.optimise.plan.stages import Stage, StepTangent, key_of
 
 _TIE_PER_MOVE = 1e-5
 _TIE_AWAY_FROM_DEFAULT = 1e-9
@@ -38,6 +38,8 @@ class Horizon(NamedTuple):
     chains: Sequence[Chain]
     exclusive: Ints
     """Pairs of variables that start at 0, of which only one may be above it."""
+    regulators: Floats
+    """Where the grid's own stand before the first step. Each step starts where the one before leaves them."""
 
 
 class Plan(NamedTuple):
@@ -56,7 +58,7 @@ class Plan(NamedTuple):
 
 class PlanProblem:
     def __init__(self, horizon: Horizon, deadline: float) -> None:
-        formulation, self.box, self.stages, self.chains, self.exclusive = horizon
+        formulation, self.box, self.stages, self.chains, self.exclusive, self.regulators = horizon
         self.deadline, self.timed_out, self.variables = deadline, False, formulation.variables
         self.objective, self.couplings = formulation.objective, formulation.couplings
         self.move_prices = [chain.prices / formulation.cost_scale + _TIE_PER_MOVE for chain in self.chains]
@@ -70,7 +72,7 @@ class PlanProblem:
         self.recourse[self.couplings.matrix.indices if self.couplings else []] = False
         slopes = np.maximum(self.objective.up, self.objective.down) * formulation.variables.span
         self.dearest = float(
-            max(slopes.max(initial=1.0), *(prices.max() for prices in self.move_prices), 1.0)
+            max(slopes.max(initial=1.0), *(prices.max(initial=0.0) for prices in self.move_prices), 1.0)
         )
         self.penalty = self.dearest / TOLERANCE
         """The objective that one unit of violation is worth."""
@@ -118,17 +120,21 @@ class PlanProblem:
 
     def judge(self, setting: Floats, states: Ints, known: Plan | None = None) -> Plan:
         """Run the power flows of the steps in which the setting is not that of `known`."""
-        tangents = tuple(
-            known.tangents[step]
-            if known and np.array_equal(known.tangents[step].setting, setting[stage.drives])
-            else stage.tangent(setting[stage.drives])
-            for step, stage in enumerate(self.stages)
-        )
+        tangents, start = [], self.regulators
+        for step, stage in enumerate(self.stages):
+            stage.start, old = start, known.tangents[step] if known else None
+            is_same = (
+                old
+                and np.array_equal(old.setting, setting[stage.drives])
+                and key_of(old.start) == key_of(start)
+            )
+            tangents.append(old if old and is_same else stage.tangent(setting[stage.drives]))
+            start = tangents[-1].end
         objective = float(self.objective.of_variables(setting)) + sum(t.own_cost for t in tangents)
         for chain, path, prices in zip(self.chains, states, self.move_prices, strict=True):
-            objective += chain.moves_on(path).sum(axis=0) @ prices
+            objective += (chain.moves_on(path) * prices).sum()
             objective += _TIE_AWAY_FROM_DEFAULT * chain.distance_from_default[path].sum()
-        return Plan(setting, states, tangents, objective)
+        return Plan(setting, states, (*tangents,), objective)
 
     def learn(self, plan: Plan, known: Plan | None = None) -> None:
         for step, (stage, tangent) in enumerate(zip(self.stages, plan.tangents, strict=True)):

@@ -21,6 +21,7 @@ _MOST_ROWS = 256
 _CUTS_PER_POINT = 4
 _LIMITS_PER_CASE = 2**32
 _SHARES_TRIED = 33
+_REGULATOR_DIGITS = 3
 
 
 class StepRows(NamedTuple):
@@ -58,10 +59,18 @@ class StepTangent(NamedTuple):
     """Of that cost."""
     rows: StepRows
     """The limits that some setting would break, the nearest first."""
+    start: Floats
+    end: Floats
+    """Where the regulators stand before and after."""
 
     @property
     def diverged(self) -> bool:
         return self.violation >= _DIVERGED
+
+
+def key_of(regulators: Floats) -> bytes:
+    """The same for two starts that are too close to make a difference."""
+    return (regulators.round(_REGULATOR_DIGITS) + 0.0).tobytes()
 
 
 class Case:
@@ -113,6 +122,11 @@ class Topology(Protocol):
     def cases(self) -> Sequence[Case]:
         """Those that are in the problem so far. The first has the intact grid. None if it is barred."""
 
+    def start_from(self, regulators: Floats) -> None: ...
+
+    def left_by(self, set_points: Floats) -> Floats:
+        """Where the regulators end, for a batch."""
+
     def fixed_violation(self) -> float:
         """Of the cases that no set points mend."""
 
@@ -142,12 +156,27 @@ class Stage:
             scale,
         )
         self._count = len(box.lower)
+        self.start: Floats = np.zeros(0)
+        """Where the regulators stand before this step."""
         self._cuts: dict[int, StepRows] = {}
         self.watched: set[int] = set()
         """The limits that a linear program has needed so far."""
 
     def topology_of(self, setting: Floats) -> int:
         return int(setting[self._count]) if len(self.topologies) > 1 else 0
+
+    def topology(self, number: int) -> Topology:
+        self.topologies[number].start_from(self.start)
+        return self.topologies[number]
+
+    def ends(self, settings: Floats) -> Floats:
+        """Where the regulators end, for a batch."""
+        found, numbers = np.tile(self.start, (len(settings), 1)), np.array([*map(self.topology_of, settings)])
+        for number in np.unique(numbers).tolist() if len(self.start) else ():
+            found[numbers == number] = self.topology(number).left_by(
+                self.set_points(settings[numbers == number])
+            )
+        return found
 
     def set_points(self, settings: Floats) -> Floats:
         """For a batch."""
@@ -163,7 +192,7 @@ class Stage:
 
     def effort(self, setting: Floats) -> int:
         """Of judging one setting, in quantities."""
-        cases = self.topologies[self.topology_of(setting)].cases()
+        cases = self.topology(self.topology_of(setting)).cases()
         return sum(case.effort * len(case.problem.limits.lower) for case in cases)
 
     def cuts(self, setting: Floats) -> StepRows:
@@ -188,7 +217,7 @@ class Stage:
         """The violations and the own costs of a batch, as two rows."""
         found, numbers = np.zeros((2, len(settings))), np.array([*map(self.topology_of, settings)])
         for number in np.unique(numbers).tolist():
-            topology, set_points = self.topologies[number], self.set_points(settings[numbers == number])
+            topology, set_points = self.topology(number), self.set_points(settings[numbers == number])
             sums = np.zeros((2, len(set_points)))
             for case in topology.cases():
                 controls, problem = case.controls(set_points), case.loaded()
@@ -200,7 +229,7 @@ class Stage:
 
     def settled(self, setting: Floats) -> Floats:
         """With the continuous variables at their best for this step alone."""
-        cases, setting = self.topologies[self.topology_of(setting)].cases(), setting.copy()
+        cases, setting = self.topology(self.topology_of(setting)).cases(), setting.copy()
         if self._rule and self._rule.is_continuous:
             trials = np.tile(setting, (_SHARES_TRIED, 1))
             trials[:, -1] = np.linspace(0, 1, _SHARES_TRIED)
@@ -215,12 +244,14 @@ class Stage:
         return setting
 
     def tangent(self, setting: Floats, *, fallback_starts: bool = True) -> StepTangent:
-        topology, set_points = self.topologies[self.topology_of(setting)], self.set_points(setting[None])[0]
+        topology, set_points = self.topology(self.topology_of(setting)), self.set_points(setting[None])[0]
         sums, slope, parts = np.zeros(2), np.zeros(self._count), []
         for number, case in enumerate(topology.cases()):
             if (point := case.linearise(case.controls(set_points[None])[0])) is None:
                 rows = self._rows_from_afar(setting, case) if fallback_starts else StepRows.none(len(setting))
-                return StepTangent(setting, _DIVERGED, 0.0, np.zeros(len(setting)), rows)
+                return StepTangent(
+                    setting, _DIVERGED, 0.0, np.zeros(len(setting)), rows, self.start, self.start
+                )
             sums += (judged := self._judge(case, point.quantities))
             if (costs := case.problem.formulation.reading_costs) is not None:
                 readings = case.problem.network.blocks.readings
@@ -233,7 +264,13 @@ class Stage:
             (slope if self._rule is None else slope - self._rule.prices)[None], setting
         )
         return StepTangent(
-            setting, violation, cost, slope[0] / self._scale, self._rows(setting, set_points, parts)
+            setting,
+            violation,
+            cost,
+            slope[0] / self._scale,
+            self._rows(setting, set_points, parts),
+            self.start,
+            self.ends(setting[None])[0],
         )
 
     def _swing(self, gradient: Floats, at: Floats) -> Floats:

@@ -5,8 +5,12 @@ from collections.abc import Sequence
 from datetime import UTC, date, datetime, time, timedelta, timezone
 from typing import cast
 
+import numpy as np
 from dateutil import parser
+from numpy.typing import NDArray
 
+from gridstep.core.arrays import Floats
+from gridstep.errors import Fault, InputError
 from gridstep.io.tables.cells import CellError, as_text, parse_number, quoted
 
 _DATE = re.compile(r"(\d{1,4})([./-]) ?(\d{1,2})\2 ?(\d{1,4})(?!\d)\.?[ T,_]*(.*)")
@@ -122,3 +126,36 @@ def _with_month_name(text: str) -> datetime:
     if one != other or not re.search("[A-Za-z]{3}", text):
         raise ValueError(text)
     return cast(datetime, one)
+
+
+def row_at(
+    times: NDArray[np.datetime64],
+    stamp: object,
+    field: str,
+    utc_offsets_h: Floats | None = None,
+    end: np.datetime64 | None = None,
+) -> int:
+    """The row of a time stamp. `end` is the moment after the last row, which counts as one more."""
+    try:
+        moment = parse_stamp(stamp)
+    except CellError as error:
+        raise InputError(Fault(str(error), field=field)) from error
+    if np.isnat(times).all():
+        raise InputError(Fault("the profiles have no time stamps, so give rows", field=field))
+    wanted, shown = (
+        np.datetime64(moment.replace(tzinfo=None), "s"),
+        times if end is None else np.append(times, end),
+    )
+    if (offset := moment.utcoffset()) is not None and utc_offsets_h is not None:
+        theirs = np.nan_to_num(
+            np.append(utc_offsets_h, utc_offsets_h[-1])[: len(shown)] * 3600 - offset.total_seconds()
+        )
+        shown = shown - theirs.astype("m8[s]")
+    if len(rows := np.flatnonzero(shown == wanted)) != 1:
+        where = (
+            f"rows {' and '.join(map(str, rows))}; give the row"
+            if len(rows)
+            else f"no row; they run from {times[0]} to {times[-1]}"
+        )
+        raise InputError(Fault(f"{quoted(stamp)} is the time of {where}", field=field))
+    return int(rows[0])
