@@ -141,7 +141,7 @@ def test_a_table_groups_its_rows(tmp_path):
     [
         ([("gen", 3)], "gen 3, contingencies: is not in the grid"),
         ([("gen", 0)], "gen 0, contingencies: a slack generator cannot be an outage"),
-        ([[("line", 0), ("load", 0)]], "'load' cannot be an outage"),
+        ([[("line", 0), ("ward", 0)]], "'ward' cannot be an outage"),
         ([[("line", 0), "line 1"], []], r"(?s)'line 1'\) is not understood.*\(\) is not understood"),
         ([{"a": ("line", 0)}, {"a": ("line", 1)}], "'a' names two of them"),
         ("missing.csv", "missing.csv: cannot be read"),

@@ -242,12 +242,12 @@ def test_nullable_columns_give_the_same_result_and_keep_their_types():
     )
 
 
-def test_controllers_are_not_run_and_the_result_says_so():
+def test_without_run_control_the_controllers_rest_and_the_result_says_so():
     net = feeder()
     expected = gridstep.solve(net, wind(net))
     ContinuousTapControl(net, 0, 1.0)
     ConstControl(net, "load", "p_mw", 0, in_service=False)
-    result = gridstep.solve(net, wind(net))
+    result = gridstep.solve(net, wind(net), run_control=False)
     assert result.cost == expected.cost
     assert any("controllers in service (1) are not run" in note for note in result.notes)
 

@@ -105,13 +105,13 @@ def test_a_command_tells_of_reading_its_grid(listen, monkeypatch, tmp_path):
 
 
 def test_a_search_tells_its_best_cost_and_not_the_relaxed_one(listen, monkeypatch):
-    stderr, net, confirm = listen(), feeder(), verdict.Confirmation
+    stderr, net, confirm = listen(), feeder(), verdict.Confirmation.__init__
 
     def wait():
         stderr.text = ""
         stderr.wait_for("best cost")
 
-    monkeypatch.setattr(verdict, "Confirmation", lambda *given: wait() or confirm(*given))
+    monkeypatch.setattr(verdict.Confirmation, "__init__", lambda *given: wait() or confirm(*given))
     with progress.showing(True):
         result = gridstep.solve(net, wind(net), "exact")
     assert result.relaxed_cost < 0.99 * result.cost

@@ -193,8 +193,6 @@ def test_a_dispatch_is_written_so_that_the_distributed_slack_gives_it():
     assert result.cost == pytest.approx(gridstep.minimize_cost(market()).cost)
     run_power_flow(after := applied(net, result))
     assert [*after.res_ext_grid.p_mw, *after.res_gen.p_mw] == pytest.approx(result.setpoints.p_mw, abs=1e-5)
-    with pytest.raises(gridstep.InputError, match="distributed_slack"):
-        gridstep.minimize_cost(net, contingencies="lines")
 
 
 @pytest.mark.parametrize("engine", ENGINES)

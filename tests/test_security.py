@@ -213,8 +213,8 @@ def test_contingencies_hold_for_one_call_only():
         ({"contingencies": "all"}, "contingencies: 'all' is not understood: give 'lines' or 'branches'"),
         ({"contingencies": ("line", 0)}, "'line' is not understood"),
         (
-            {"contingencies": [("line", 9), ("bus", 1)]},
-            "(?s)line 9, contingencies: is not in.*'bus' cannot be",
+            {"contingencies": [("line", 9), ("ward", 1)]},
+            "(?s)line 9, contingencies: is not in.*'ward' cannot be",
         ),
         ({"contingencies": [("line", True)]}, "line True, contingencies: is not in the grid"),
         ({"outage_limits": {"max_vm_pu": 1.1}}, "name the contingencies too"),

@@ -91,8 +91,7 @@ def test_an_hour_missing_or_repeated_on_another_day_is_named():
     )
     with pytest.raises(InputError, match=r"row 14, time: .* must be later"):
         clock(stamps[:12] + stamps[8:])
-    with pytest.raises(InputError, match="use one spacing"):
-        clock(stamps[:8] + stamps[8::2])
+    assert not clock(stamps[:8] + stamps[8::2]).gaps
 
 
 def test_a_gap_in_time_warns_and_is_noted():

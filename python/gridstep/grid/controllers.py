@@ -103,9 +103,9 @@ def option_changes(net: Net) -> list[Change]:
 def option_notes(net: Net) -> list[str]:
     if count := net.get(NOT_RUN):
         return [f"The net's controllers in service ({count}) are not run, as in a plain runpp."]
-    *repairs, added = option_changes(net) or [None]
-    if added is None:
+    if not (changes := option_changes(net)):
         return []
+    *repairs, added = changes
     named = listed("controller", added.indices.tolist())
     note = f"Regulators are assumed on the transformers without. Applying the result adds them as {named}."
     return [note, *(repair_note(change) for change in repairs if change)]

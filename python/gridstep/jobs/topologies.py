@@ -175,7 +175,7 @@ class Topologies:
         )
 
     def _convert(self, cells: Cells) -> GridModel:
-        """Limits and prices leave the power flow's equations alone, so pandapower need not build them anew."""
+        """Limits and prices leave the power flow's equations alone, so they need not be built anew."""
         if not cells:
             return self._given
         physical = tuple(

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gridstep.choices import PAPER_METHODS
-from gridstep.core.arrays import Floats
+from gridstep.core.arrays import Floats, Ints
 from gridstep.core.variables import Candidates
 from gridstep.optimise.options import Options
 from gridstep.optimise.problem import Dispatch, Problem
@@ -35,7 +35,7 @@ _OVERSHOOTS = np.array([1.02, 1.5])
 """How far past an edge a probe aims, since the voltage is not linear in the setting."""
 
 
-def _combinations(candidates: Candidates, variables: Floats, around: Floats) -> Floats:
+def _combinations(candidates: Candidates, variables: Ints, around: Floats) -> Floats:
     """All combinations of the levels of some variables; none if they are many."""
     if np.log(candidates.counts[variables]).sum() > np.log(_FEW_COMBINATIONS + 0.5):
         return np.zeros((0, len(around)))
@@ -192,7 +192,8 @@ class _Search:
 
     def _finished(self) -> "Outcome":
         """With the figures of the regime that the answer comes from."""
-        assert self._outcome and self.best
+        assert self._outcome
+        assert self.best
         problem, best, (_, outcome, regime) = self._problem, self.best, self._outcome
         problem.trace += regime.trace
         problem.has_concluded, problem.last_stall = regime.has_concluded, regime.last_stall

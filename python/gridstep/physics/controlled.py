@@ -47,7 +47,7 @@ class ControlledEngine:
         self._readings = network.blocks.readings.start + meters.reshape(copies, -1)
         self.room = self._readings[:, regulators.reading_slices[-1]].ravel()
         """The quantities that are the voltage regulators' `room`."""
-        self.set_points = np.unique(self._set_points[self._set_points >= 0])
+        self.set_points: Ints = np.unique(self._set_points[self._set_points >= 0])
         """The controls that are a regulator's set point. The gradients leave them out."""
 
         taps, shunts = [np.zeros((0, 3), np.int64)], [wiring.shunts]
@@ -244,9 +244,9 @@ class ControlledEngine:
                     self._run(setting[None])[1][0, count:],
                     np.zeros((more, count)),
                 )
-            if optimum and np.allclose(optimum.setting[count:], hidden, _SAME_STATE, _SAME_STATE):
-                if not point or (point.quantities[guards] > 0.9 * LEAST_ROOM).all():
-                    break
+            agrees = optimum and np.allclose(optimum.setting[count:], hidden, _SAME_STATE, _SAME_STATE)
+            if agrees and (not point or (point.quantities[guards] > 0.9 * LEAST_ROOM).all()):
+                break
             moves = response.any(axis=1)
             offset = (hidden - response @ setting)[moves]
             rows = [Couplings(csr_array(np.hstack([-response, np.eye(more)])[moves]), offset, offset)]

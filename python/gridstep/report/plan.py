@@ -139,8 +139,8 @@ def _against_the_earlier(result: SeriesResult, commands: list[Row], clock: Clock
         for rows in (earlier["commands"], commands)
     )
     changed = [
-        row
-        | {
+        {
+            **row,
             "verdict": verdict,
             "change": command_in_words(row),
             "moment": clock.moment(moments[key[0]]),

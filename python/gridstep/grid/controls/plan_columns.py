@@ -43,7 +43,7 @@ def storage_of(catalog: Catalog, index: int) -> Storage:
 
 
 def standing_loss(row: ControlRow, catalog: Catalog) -> float:
-    """The share of its energy that a storage loses in an hour: by the controls table, or else by the net's."""
+    """The share of its energy that a storage loses in an hour: by the controls table, or else the net."""
     percent = row.self_discharge_percent_per_hour
     return (
         (catalog.number(row.index, "self_discharge_percent_per_hour") or 0.0) if percent is None else percent

@@ -103,7 +103,7 @@ class Positioners:
     ) -> None:
         self._regulated = {
             e: net[e].index.get_indexer([i for own, i in regulated if own == e])
-            for e, _ in dict(regulated).items()
+            for e in {element for element, _ in regulated}
         }
         self.rows = rows
         self._table_rows = [int(net[row.element].index.get_loc(row.index)) for row in rows]

@@ -47,7 +47,7 @@ class StorageSteps(NamedTuple):
         return np.array([self.energies(side, self.data.min_e_mwh) for side in power_mw])
 
     def leading_to(self, end_mwh: Floats, power_mw: Floats) -> Floats:
-        """The least and the most energy before each step, and after the last, from which a range is reached."""
+        """The least and most energy before each step, and after the last, from which a range is reached."""
         found, gains = [end_mwh], self.hours * stored_mw(power_mw[::-1] * self.live, self.efficiency)
         for kept, gain in zip(self.kept[::-1], gains.T[::-1], strict=True):
             found.append(np.clip((found[-1] - gain) / kept, 0.0, self.data.max_e_mwh))
@@ -116,7 +116,7 @@ def define_storage(
     start_mw = np.clip(stored_mw((path_mwh[1:] - kept * path_mwh[:-1]) / hours, 1 / efficiency), *power_mw)
     draft.start[:, control] = start_mw * direction
     energy = draft.add_variables(
-        *(np.append(storage.energy_mwh, side) for side in (lowest, highest)), np.array(path_mwh)
+        np.append(storage.energy_mwh, lowest), np.append(storage.energy_mwh, highest), np.array(path_mwh)
     )
     charge = draft.add_variables(0, np.maximum(power_mw[1], 0), np.maximum(start_mw, 0))
     discharge = draft.add_variables(0, np.maximum(-power_mw[0], 0), np.maximum(-start_mw, 0))

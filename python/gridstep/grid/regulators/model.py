@@ -1,4 +1,4 @@
-"""The controllers that act as the model's `Regulators`, and the way back from where they settle to the net."""
+"""The controllers that act as the model's `Regulators`, and the way back from their state to the net."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple

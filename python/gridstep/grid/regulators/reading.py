@@ -181,6 +181,8 @@ class Controllers:
         each, table = controller.object, self._net[controller.element]
         if controller.element not in _WITH_REACTIVE_POWER:
             yield f"a {controller.element} has no reactive power to set"
+        for name in (name for name in MODELS if isinstance(getattr(each, name), str | dict)):
+            yield f"a pandapower file keeps only the name of its {name}; set that again in Python"
         if not (np.asarray(each.sn_mva, float) > 0).all():
             yield "a unit had no sn_mva when the controller was made"
         if not each.damping_coef > 0:

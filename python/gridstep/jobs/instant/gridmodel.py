@@ -67,7 +67,7 @@ class GridModel:
         internals: Internals | None = None,
         apart: Collection[int] = (),
     ) -> None:
-        """`internals` may be those of a net with other limits. The couplers `apart` do not fuse their buses."""
+        """`internals` may be those of a net with other limits. Couplers `apart` do not fuse their buses."""
         self.apart = apart
         self.apparent_power = apparent_power
         self._structure = Structure(net)

@@ -218,9 +218,8 @@ class PlanModel:
         slots += len(self._model.owners)
         most = np.inf if options.max_switchings is None else options.max_switchings
         budget = self._budget(slots.tolist())
-        chain = Chain(
-            *tied.numbering(self._draft, len(listed)), positions, 0, 0, False, *budget, barred, most
-        )
+        variables, values = tied.numbering(self._draft, len(listed))
+        chain = Chain(variables, values, positions, 0, 0, False, *budget, barred, most)
         self._stepwise.append(tied.Stepwise(chain, slots, positions.astype(float)))
         return taken, [chain.variables]
 

@@ -62,10 +62,8 @@ def define_rule(
         )
     order = np.abs(states - marks[1]).sum(axis=1).astype(float)
     rules = [RuleStep(sharings[t], draft.variables_of(t), capped_mw[t], order) for t in range(steps)]
-    prices, barred = (
-        np.array([chain.prices[0] for chain in chains]),
-        np.array([rule.barred for rule in rules]),
-    )
-    chain = Chain(*numbering(draft, len(states)), states, first, default, False, *budget, barred)
+    barred = np.array([rule.barred for rule in rules])
+    variables, values = numbering(draft, len(states))
+    chain = Chain(variables, values, states, first, default, False, *budget, barred)
     shares = draft.add_variables(0, [rule.is_continuous for rule in rules], np.zeros(steps))
     return Stepwise(chain, np.array([part.slots[0] for part in parts], np.int64), levels), shares, rules

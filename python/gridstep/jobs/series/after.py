@@ -23,7 +23,7 @@ from gridstep.jobs.solver import CheckedRows
 def _in_utc(timeline: Timeline, other: Timeline) -> NDArray[np.datetime64]:
     """As the clock shows, unless both know their offsets."""
     offsets = timeline.utc_offsets_h * (0.0 if np.isnan(other.utc_offsets_h).all() else 3600)
-    return timeline.times - np.nan_to_num(offsets).astype("m8[s]")
+    return np.asarray(timeline.times - np.nan_to_num(offsets).astype("m8[s]"))
 
 
 def _first_replaced(earlier: Timeline, timeline: Timeline) -> int:

@@ -117,7 +117,7 @@ class _Reading:
         return f"{self.stamps[at - 1]:%Y-%m-%d %H:%M} is followed by {self.stamps[at]:%Y-%m-%d %H:%M}"
 
     def _length(self, at: int, usual: timedelta) -> timedelta:
-        """A step lasts until the next, unless that is a whole number of steps away and the spacing goes on."""
+        """A step lasts until the next, unless that is a whole number of steps on, at the same spacing."""
         spans, span = self.spans, self.spans[at]
         around, following = self.lengths[-1] if at else spans[min(1, len(spans) - 1)], spans[at + 1 : at + 3]
         if span != around and following and span + following[0] == 2 * around == 2 * usual:

@@ -105,7 +105,7 @@ class Driver:
     def _confirmed_together(
         self, outcomes: Iterator[tuple[int, Decided | str]]
     ) -> Iterator[tuple[int, Decided | str]]:
-        """The steps of a plan do not hang on one another's verdict, so one `runpp` takes many side by side."""
+        """No step of a plan depends on another's verdict, so one `runpp` takes many side by side."""
         while batch := dict(islice(outcomes, _BATCH_STEPS_TO_CONFIRM)):
             groups: dict[Optimiser, dict[int, Decided]] = defaultdict(dict)
             for step, outcome in batch.items():

@@ -18,6 +18,7 @@ from gridstep.grid.controls.rows import ControlRow
 from gridstep.grid.internals import Net
 from gridstep.grid.regulators.objects import PROFILE, SET_POINT, controllers_in, kind_of, own_controllers
 from gridstep.grid.regulators.reading import signature
+from gridstep.grid.regulators.storing import with_models_as_data, with_models_restored
 from gridstep.grid.state import read_state
 from gridstep.io.files import atomic_write
 from gridstep.io.readers.pandapower_files import net_from_json
@@ -127,7 +128,7 @@ def fingerprints(study: Study) -> dict[str, str]:
 def write_inputs(folder: Path, study: Study) -> None:
     timeline = study.timeline
     with atomic_write(folder / GRID) as scratch:
-        scratch.write_text(pp.to_json(study.setup.net), "utf-8")
+        scratch.write_text(pp.to_json(with_models_as_data(study.setup.net)), "utf-8")
     with atomic_write(folder / CONTROLS) as scratch:
         scratch.write_text(_controls_json(study.setup.controls), "utf-8")
     is_even = (timeline.spacing == timeline.step_hours).all()
@@ -162,7 +163,7 @@ def read_controls(path: Path) -> tuple[ControlRow, ...]:
 
 
 def read_net(path: Path) -> Net:
-    return net_from_json(json.loads(path.read_bytes()))
+    return with_models_restored(net_from_json(json.loads(path.read_bytes())))
 
 
 def read_timeline(path: Path) -> Timeline:

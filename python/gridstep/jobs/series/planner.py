@@ -157,7 +157,8 @@ class Planner:
             PlanStep(
                 self._state(step, before.level),
                 timeline.day(step),
-                *timeline.spacing[step - timeline.steps.start],
+                timeline.spacing[step - timeline.steps.start, 0],
+                timeline.spacing[step - timeline.steps.start, 1],
                 alone.decision,
             )
             for step, alone in sound.items()
@@ -175,7 +176,7 @@ class Planner:
         return np.where(self._is_sent, moves > 0, moves)
 
     def _move_costs(self, model: GridModel, moves: Floats) -> Floats:
-        return moves * np.array([move_price(row) for row in model.rows])
+        return np.asarray(moves * [move_price(row) for row in model.rows])
 
     def _alone_columns(self, decided: _Decided, hours: float) -> dict[str, Any]:
         (optimiser, run, *_), level, _ = decided.alone

@@ -219,7 +219,7 @@ class SeriesResult(ShownInNotebooks):
         return state
 
     def _positioned(self, state: State, step: int, chunk: range) -> State:
-        """With the controls where the steps before this one left them. Unless they go in order, of one chunk."""
+        """With the controls where the steps before left them: of its own chunk, unless they go in order."""
         if self._grid.has_positions:
             table = (
                 self.setpoints
@@ -287,7 +287,7 @@ class SeriesResult(ShownInNotebooks):
         write_table(self.command_list(), path)
 
     def statement(self, path: str | os.PathLike[str] | None = None) -> pd.DataFrame:
-        """Each unit's lost and raised energy and its cost, by day and by cause. `path` is a CSV or xlsx file."""
+        """Each unit's lost and raised energy and its cost, by day and by cause. `path` is CSV or xlsx."""
         table = make_statement(
             self._rows, self._timeline, self.setpoints, self._setup.net, bool(self.horizon)
         )
