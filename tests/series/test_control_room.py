@@ -184,11 +184,12 @@ def test_a_storage_loses_charge_while_it_stands_and_hands_it_on(tmp_path):
 
 def test_a_final_charge_is_reached_around_an_outage_or_said_to_be_out_of_reach(tmp_path):
     controls = table(("storage", 0, {"final_soc_percent": 75}))
-    for name, serving in (("short", [1, 1, 1, 0, 0, 0]), ("long", [1, 0, 0, 0, 0, 0])):
-        profiles = forecast(6, 0).clip(upper=1.0).assign(**{"line 1 in_service": serving})
-        plan = planned(tmp_path / name, profiles, controls, with_storage(), horizon=2)
-        assert plan.setpoints["soc_percent"].iloc[-1] == pytest.approx(75 if name == "short" else 62.5)
-        assert any("out of reach" in caveat for caveat in plan.caveats) == (name == "long")
+    calm = forecast(6, 0).clip(upper=1.0)
+    profiles = calm.assign(**{"line 1 in_service": [1, 1, 1, 0, 0, 0]})
+    plan = planned(tmp_path / "a", profiles, controls, with_storage(), horizon=2)
+    assert plan.setpoints["soc_percent"].iloc[-1] == pytest.approx(75)
+    with pytest.raises(gridstep.InputError, match=r"out of reach.*62\.5"):
+        planned(tmp_path / "b", calm.assign(**{"line 1 in_service": [1] + [0] * 5}), controls, with_storage())
 
 
 def test_a_rolling_plan_keeps_a_ramp_and_a_final_charge(tmp_path):

@@ -14,6 +14,7 @@ from gridstep.grid.controls.tap_data import changer_types, shared_table_faults
 from gridstep.grid.internals import Net
 from gridstep.grid.regulators import objects
 from gridstep.grid.regulators.objects import CONTINUOUS_TAP, INVERTER, PROFILE, SHUNT, kind_of
+from gridstep.grid.regulators.storing import MODELS
 
 _SETTINGS = (
     *("element", "element_index", "side", "tol", "check_tap_bounds", "shunt_index", "controlled_bus"),
