@@ -279,7 +279,6 @@ def test_apply_refuses_an_outage_that_was_not_studied_and_writes_nothing():
     ("rows", "limits", "message"),
     [
         ([("sgen", 0, {"curative": "maybe"})], {}, "sgen 0, curative: 'maybe' is neither yes nor no"),
-        ([("line", 1, YES)], {}, "line 1, curative: switching is preventive only"),
         ([("trafo", 0, YES | {"group": "a"}), ("trafo", 1, {"group": "a"})], {}, "curative or none"),
         ([], {"temporary_loading_percent": -1}, "must be a positive number"),
         ([], {"temporary_loading_percent": 110, "max_loading_percent": 120}, r"\(110\) is tighter than"),

@@ -20,6 +20,7 @@ from regulated_grids import (
     settles_within_limits,
 )
 
+UNSETTLED = "pandapower's controllers do not settle in some case, so there is no reference"
 PRICES = np.array([1.0, 1.3])
 FARMS = pd.DataFrame({"element": "sgen", "index": [0, 1], "steps": STEPS, "price": PRICES})
 
@@ -33,7 +34,7 @@ def assert_optimal(net, outages=(), **options):
     try:
         cost = least_cost(net, PRICES, outages)
     except pp.ControllerNotConverged:
-        pytest.skip("pandapower's controllers do not settle on some steps, so there is no reference")
+        pytest.skip(UNSETTLED)
     assert result.status in (("infeasible",) if cost is None else ("solved", "uncongested"))
     if cost is not None:
         assert result.cost == pytest.approx(cost, abs=1e-6)
@@ -109,5 +110,8 @@ def test_a_hosted_plant_fits_at_every_size_up_to_its_capacity_and_no_further(see
         pp.create_sgen(own, 3, p_mw)
         return settles_within_limits(own)
 
-    assert all(map(fits, np.linspace(0.0, capacity_mw, 6)[1:]))
-    assert not fits(1.003 * capacity_mw + 0.003)
+    try:
+        found = [*map(fits, np.linspace(0.0, capacity_mw, 6)[1:]), fits(1.003 * capacity_mw + 0.003)]
+    except pp.ControllerNotConverged:
+        pytest.skip(UNSETTLED)
+    assert found == [True] * 5 + [False]

@@ -93,6 +93,8 @@ class FurtherSelection(Selection):
 class Switching(Group):
     radial: o.Radial = False
     max_switchings: o.MaxSwitchings = None
+    resupply: o.Resupply = False
+    max_curative_actions: o.MaxCurativeActions = None
 
 
 @dataclass(frozen=True)

@@ -130,7 +130,17 @@ TemporaryMaxVm = Annotated[
 ]
 Curative = Annotated[
     bool,
-    _option("--curative", panel="N-1", help="The selected units, taps and shunts may move after an outage."),
+    _option("--curative", panel="N-1", help="The selected controls may move after an outage."),
+]
+Resupply = Annotated[
+    bool,
+    _option(
+        "--resupply", panel="N-1", help="Curative switching must restore the load that an outage cuts off."
+    ),
+]
+MaxCurativeActions = Annotated[
+    int | None,
+    _option("--max-curative-actions", panel="N-1", help="At most so many moves after each outage."),
 ]
 Playbook = Annotated[
     Path | None, _option("--playbook", panel="Output", help="Write the curative moves to CSV or xlsx.")
@@ -156,7 +166,6 @@ def chosen_controls(
     say: Callable[[str], None] = lambda note: print(note, file=sys.stderr),
 ) -> Any:
     """The controls file or else the selection: by default all wind farms or, without any, all sgens."""
-    from gridstep.grid.controls.rows import SWITCHES
     from gridstep.grid.controls.template import has_wind, select_controls
 
     selected = wind or sgens or taps or shunts or switches
@@ -177,7 +186,7 @@ def chosen_controls(
             shunts=shunts,
             switches=switches,
         )
-        return table.assign(curative=~table["element"].isin(SWITCHES)) if curative else table
+        return table.assign(curative=True) if curative else table
     if curative:
         raise InputError(
             "--curative cannot be combined with --controls: write yes in the table's curative column"

@@ -127,6 +127,17 @@ class Injections:
             return state
         return {**state, ("sgen", "q_mvar"): np.clip(state["sgen", "q_mvar"], *limits)}
 
+    def load_and_generation_mw(self, state: State, bus_count: int) -> Floats:
+        """At each bus, as two rows."""
+        # Wards, motors and DC lines, which have no columns in the state, come first.
+        nodes, fed_mw = [np.arange(bus_count)], [self.other_feed_in_mw]
+        for element, sign in FEED_IN_SIGN.items():
+            live = self.nodes[element] >= 0
+            nodes.append(self.nodes[element][live])
+            fed_mw.append(sign * (state[element, "p_mw"] * state[element, "scaling"])[live])
+        at, power_mw = np.concatenate(nodes), np.concatenate(fed_mw)
+        return np.array([np.bincount(at, np.maximum(sign * power_mw, 0)) for sign in (-1, 1)])
+
     def check(self, state: State) -> None:
         faults = [
             Fault("must be a finite number", element=f"{element} {index}", field=column)

@@ -115,6 +115,28 @@ class Watchlist:
         upper[self.is_loading] = overrides.get("max_loading_percent", upper[self.is_loading])
         return replace(self, lower=lower, upper=upper)
 
+    @cached_property
+    def entry_of(self) -> dict[tuple[str, int, str], int]:
+        """By element, index and quantity."""
+        keys = zip(self.element, self.index.tolist(), self.quantity, strict=True)
+        return {key: entry for entry, key in enumerate(keys)}
+
+    def taken_from(self, other: "Watchlist", values: Floats) -> Floats:
+        """Its own entries' values among those of another topology; NaN where that has none."""
+        if other.index is self.index:
+            return values
+        taken = np.full(len(self.index), np.nan)
+        taken[[*self.entry_of.values()]] = np.append(values, np.nan)[
+            [other.entry_of.get(k, -1) for k in self.entry_of]
+        ]
+        return taken
+
+    def narrowed(self, share: float) -> Self:
+        margin = share * (self.is_bus | self.is_loading)
+        return (
+            replace(self, lower=self.lower * (1 + margin), upper=self.upper * (1 - margin)) if share else self
+        )
+
     def lifted(self, entries: Bools) -> Self:
         """Without the limits of some entries."""
         sides = {

@@ -75,6 +75,15 @@ def decide(
         return Decision(optimiser, run, Finding(present, [], 1, exhaustive=True, timed_out=False))
     space = grid.space(state, options)
     given = Optimised(trial_of(space, present, optimiser, run), optimiser, run) if may_stay else None
+    if given and not (
+        given.trial.violation
+        or given.trial.cost
+        or run.problem.formulation.reading_costs
+        or optimiser.model.dispatched
+    ):
+        return Decision(optimiser, run, Finding(present, [], 1, exhaustive=True, timed_out=False))
+    # With curative switches each topology takes a search for each outage, so few are tried.
+    goes_on |= grid.has_curative_switches
     with doing("Searching over topologies"):
         best, finding = Choice(grid, space, state, options, deadline).make(
             given, time.monotonic() - started, goes_on

@@ -8,7 +8,6 @@ import numpy as np
 
 from gridstep.core.arrays import Floats, Ints
 from gridstep.grid.state import State
-from gridstep.grid.watchlist import Watchlist
 from gridstep.jobs.instant.causes import find_causes
 from gridstep.jobs.instant.optimiser import Optimiser
 from gridstep.jobs.instant.run import Cause, Hints, Run
@@ -24,15 +23,10 @@ class PartRun(NamedTuple):
     """The places of its rows in the whole controls table."""
 
 
-def _entries(watchlist: Watchlist) -> list[tuple[str, int, str]]:
-    return list(zip(watchlist.element, watchlist.index.tolist(), watchlist.quantity, strict=True))
-
-
 def merged(whole: Optimiser, state: State, options: Options, parts: Sequence[PartRun]) -> Run:
     """Only the power flows and the curative actions are found anew."""
     model, present = whole.model, whole.model.present(state)
     controls = [np.flatnonzero(np.isin(model.owners, part.rows)) for part in parts]
-    entry_of = {entry: at for at, entry in enumerate(_entries(model.watchlist))}
     outage_of = {one.label: at for at, one in enumerate(whole.contingencies.listed)}
 
     def joined(settings: Iterable[Floats]) -> Floats:
@@ -50,11 +44,8 @@ def merged(whole: Optimiser, state: State, options: Options, parts: Sequence[Par
         for outage, cure in run.after.cures.items():
             cures[numbers[outage]] = setting.copy()
             cures[numbers[outage]][own] = cure.setting
-        entries = _entries(optimiser.model.watchlist)
         for control, cause in find_causes(optimiser, run).items() if run.outcome else ():
-            causes[int(own[control])] = cause._replace(
-                outage=numbers[cause.outage], entry=entry_of[entries[cause.entry]]
-            )
+            causes[int(own[control])] = cause._replace(outage=numbers[cause.outage])
     run = whole.given(state, setting, options, Hints(cures=cures))
     problem, runs = run.problem, [part.run for part in parts]
     problem.notes, problem.relaxed_by = (

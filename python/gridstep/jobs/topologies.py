@@ -1,6 +1,6 @@
 """One grid in all of its states, with a model for each topology that profiles or switching bring about."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache, partial
 from typing import Any
@@ -10,7 +10,7 @@ import numpy as np
 from gridstep.core.arrays import Bools, Floats, Ints
 from gridstep.errors import Fault, InputError
 from gridstep.grid.columns import numbers
-from gridstep.grid.controls.contingencies import ContingencyList
+from gridstep.grid.controls.contingencies import ContingencyList, read_contingencies
 from gridstep.grid.controls.parts import Change, write_changes
 from gridstep.grid.controls.rows import SWITCHES, ControlRow
 from gridstep.grid.couplers import couplers_in_outages
@@ -19,8 +19,10 @@ from gridstep.grid.regulators.objects import SET_POINT
 from gridstep.grid.state import INJECTION_COLUMNS, POSITION_COLUMN, PRICES, State, read_state
 from gridstep.grid.validate import validate_grid
 from gridstep.jobs.instant.gridmodel import GridModel
-from gridstep.jobs.instant.optimiser import Optimiser
+from gridstep.jobs.instant.optimiser import Optimiser, Switching
+from gridstep.jobs.instant.trips import Trip
 from gridstep.jobs.parts import split
+from gridstep.jobs.switching.after_outage import CurativeSwitching
 from gridstep.jobs.switching.closed_grid import ClosedGrid
 from gridstep.jobs.switching.graph import SwitchGraph
 from gridstep.jobs.switching.reserve import Reserve
@@ -76,7 +78,7 @@ class Topologies:
                 )
         self._given_columns: dict[tuple[str, str], Floats] = {}
         self._models = lru_cache(_KEPT_MODELS)(self._convert)
-        self._optimisers = lru_cache(_KEPT_MODELS)(lambda cells: self.optimiser_of(self._models(cells)))
+        self._optimisers = lru_cache(_KEPT_MODELS)(self._optimiser)
         self._closed = lru_cache(_KEPT_CLOSED_GRIDS)(self._close)
         self._reserves = lru_cache(_KEPT_CLOSED_GRIDS)(self._reserve)
         self._parts = lru_cache(_KEPT_CLOSED_GRIDS)(self._split)
@@ -97,13 +99,15 @@ class Topologies:
         """Whether any control stays where it was put: a tap, a shunt, a switch or a set point."""
         return bool(self._positions)
 
+    @property
+    def has_curative_switches(self) -> bool:
+        return any(row.curative for row in self.switches.rows)
+
     def secure_against(self, contingencies: ContingencyList) -> None:
         given = self.given
         given.secure_against(contingencies, self.modelling.outage_limits)
         self.modelling = replace(self.modelling, contingencies=contingencies)
-        self._optimisers = lru_cache(_KEPT_MODELS)(
-            lambda cells: self.optimiser_of(self._models(cells)) if cells else given
-        )
+        self._optimisers = lru_cache(_KEPT_MODELS)(lambda cells: self._optimiser(cells) if cells else given)
         self._reserves.cache_clear()
         self._parts.cache_clear()
 
@@ -185,9 +189,31 @@ class Topologies:
             self._net(cells), cells, None if physical == cells else self._models(physical).as_run
         )
 
-    def optimiser_of(self, model: GridModel) -> Optimiser:
-        modelling = self.modelling
-        return Optimiser(model, modelling.engine, modelling.contingencies, modelling.outage_limits)
+    def _optimiser(self, cells: Cells) -> Optimiser:
+        model, switched = (
+            self._models(cells),
+            {
+                (row.element, SWITCHES[row.element], self.net[row.element].index.get_loc(row.index))
+                for row in self.switches.rows
+            },
+        )
+        unswitched = tuple(cell for cell in cells if cell[:3] not in switched)
+        return self.optimiser_of(model, lambda: self._closed(unswitched), model.switches.present)
+
+    def optimiser_of(self, model: GridModel, closed: Callable[[], ClosedGrid], topology: Bools) -> Optimiser:
+        """`model` is that of a topology of the closed grid."""
+
+        def switching(optimiser: Optimiser) -> Switching:
+            return CurativeSwitching(closed(), topology, optimiser).in_state
+
+        how = self.modelling
+        return Optimiser(
+            model,
+            how.engine,
+            how.contingencies,
+            how.outage_limits,
+            switching if self.has_curative_switches else None,
+        )
 
     def model(self, state: State) -> GridModel:
         return self._models(self.of(state))
@@ -218,7 +244,8 @@ class Topologies:
         if self.modelling.contingencies is None:
             return None
         closed = self._closed(cells)
-        outages = self.optimiser_of(closed.model).contingencies.outages
+        listed = read_contingencies(self.modelling.contingencies, closed.model.net)
+        outages = [Trip(closed.model, contingency).outage for contingency in listed]
         return Reserve.of(closed.graph, [outage.branches for outage in outages], closed.has_units)
 
     def _split(self, cells: Cells) -> list[tuple["Topologies", Ints]]:
@@ -269,8 +296,12 @@ class Topologies:
         if options.radial and (loops := graph.loops) > allowed:
             message = f"cannot be reached with max_switchings = {allowed}: opening every loop takes {loops}"
             raise InputError(Fault(message, field="radial"))
-        # Whoever asks for a meshed grid to be made radial gives up its reserve.
-        reserve = None if options.radial and closed.graph.loops else self._reserves(self._unswitched(state))
+        # Whoever asks for a meshed grid to be made radial gives up its reserve. Resupply stands in for it.
+        reserve = (
+            None
+            if (options.radial and closed.graph.loops) or options.resupply
+            else self._reserves(self._unswitched(state))
+        )
         return Space(graph, closed.model.switches.prices, bool(options.radial), allowed, reserve)
 
     def may_stay(self, state: State, options: Options) -> bool:
@@ -284,4 +315,8 @@ class Topologies:
             self._given.check_balanced()
         if options.max_switchings is not None and not self.switches:
             raise InputError(Fault("the controls hold no switch or line to operate", field="max_switchings"))
+        if options.resupply and not self.has_curative_switches:
+            raise InputError(Fault("no switch or line in the controls is curative", field="resupply"))
+        if options.max_curative_actions is not None and not self.given.contingencies.curative:
+            raise InputError(Fault("no control is curative", field="max_curative_actions"))
         self.may_stay(self.base, options)

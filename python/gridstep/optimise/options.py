@@ -28,6 +28,8 @@ class Options:
     radial: bool = False
     max_switchings: int | None = None
     sharing: str | None = None
+    resupply: bool = False
+    max_curative_actions: int | None = None
 
     def __post_init__(self) -> None:
         faults = choice_fault("method", self.method, METHODS) + choice_fault(
@@ -49,14 +51,13 @@ class Options:
             )
         faults += [
             Fault(f"{getattr(self, name)!r} is neither True nor False", field=name)
-            for name in ("lower_bound", "balanced", "radial")
+            for name in ("lower_bound", "balanced", "radial", "resupply")
             if getattr(self, name) not in (True, False)
         ]
-        cap = self.max_switchings
-        is_count = (
-            isinstance(cap, Real) and not isinstance(cap, bool) and cap >= 0 and float(cap).is_integer()
-        )
-        if cap is not None and not is_count:
-            faults.append(Fault(f"{cap!r} is not a whole number of 0 or more", field="max_switchings"))
+        for name in ("max_switchings", "max_curative_actions"):
+            cap = getattr(self, name)
+            is_number = isinstance(cap, Real) and not isinstance(cap, bool)
+            if cap is not None and not (is_number and cap >= 0 and float(cap).is_integer()):
+                faults.append(Fault(f"{cap!r} is not a whole number of 0 or more", field=name))
         if faults:
             raise InputError(faults)

@@ -6,6 +6,8 @@ from gridstep.result import Result
 
 
 def _in_words(move: Row) -> str:
+    if move["element"] in SWITCHES:
+        return "close" if move["position"] else "open"
     if known(move["position"]):
         return f"position {move['position_before']:g} → {move['position']:g}"
     if "p" not in moves(move):

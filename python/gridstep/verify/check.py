@@ -11,13 +11,14 @@ from gridstep.grid.controls.parts import Change
 from gridstep.grid.internals import Net, working_copy
 from gridstep.grid.state import PRICES, State, read_state, write_state
 from gridstep.grid.watchlist import Watchlist
+from gridstep.jobs.instant.contingencies import Contingencies
 from gridstep.jobs.instant.gridmodel import GridModel
 from gridstep.jobs.instant.optimiser import Optimiser, Run
-from gridstep.jobs.instant.playbook import changes_at
+from gridstep.jobs.instant.playbook import after_cure, changes_at
 from gridstep.progress import doing
 from gridstep.verify.cases import Case, measure_cases
 from gridstep.verify.comparison import dead_on_one_side, disagreement, operates, within
-from gridstep.verify.runpp import measure
+from gridstep.verify.runpp import measure, measure_all
 
 __all__ = ["Check", "Confirmation", "confirm_all", "measure", "net_in", "verify_model", "within"]
 
@@ -73,6 +74,8 @@ class _Flow(NamedTuple):
     """The limits that it must keep, each with the words that end an objection."""
     quantities: Floats | None = None
     """The engine's, if they are at hand."""
+    switched: Contingencies | None = None
+    """After curative switching: the grid that the quantities and the limits are of."""
 
 
 class Confirmation:
@@ -137,30 +140,34 @@ class Confirmation:
         # The set points come last, on top of whatever else the changes state.
         if optimiser.model.follows_voltage:
             quantities = self._predicted(outage)
-            changes = [*changes, *changes_at(optimiser, run, outage, run.after.setting, quantities)]
+            changes = [*changes, *changes_at(optimiser, run, outage, quantities)]
         if contingencies.curative:
             stages.append((contingencies.watchlist_of(outage, True), f"{where}, before any curative moves"))
         yield _Flow(
             outage, Case(changes, elements), stages if cure else [*stages, (lasting, where)], quantities
         )
         if cure:
-            changes = [*self._changes, *changes_at(optimiser, run, outage, cure.setting, cure.quantities)]
-            stages = [(lasting, f"{where}, after the curative moves")]
-            yield _Flow(outage, Case(changes, elements), stages, cure.quantities)
+            changes, (stage, number) = (
+                [*self._changes, *after_cure(optimiser, run, cure)[1]],
+                cure.option.stage(),
+            )
+            stages = [(stage.watchlist_of(number), f"{where}, after the curative moves")]
+            switched = stage if cure.option.operations else None
+            yield _Flow(outage, Case(changes, elements), stages, cure.quantities, switched)
 
     def _as_modelled(self, flow: _Flow, values: Floats) -> Floats:
         setting = self._run.after.setting
         if self._optimiser.model.dispatched and flow.outage >= 0:
             setting = setting.copy()
             setting[self._optimiser.contingencies.trips[flow.outage].lost_controls] = 0.0
-        return values - self._optimiser.model.unseen(setting)
+        return values - (flow.switched or self._optimiser).model.unseen(setting)
 
     def _holds(self, flow: _Flow, values: Floats) -> bool:
         return all(within(limits, self._as_modelled(flow, values)) for limits, _ in flow.stages)
 
     def _restarted(self, flow: _Flow, values: Floats) -> Floats:
         """`runpp`'s values, from the answer's voltages if its own start finds no operating point."""
-        watchlist = self._optimiser.model.watchlist
+        watchlist = (flow.switched or self._optimiser).model.watchlist
         self._measured += 1
         start = None if operates(watchlist, values) else _start_at(self._optimiser, self._run.after.setting)
         if start is not None:
@@ -201,7 +208,11 @@ class Confirmation:
 
     def _of_outage(self, flow: _Flow, theirs: Floats) -> str | None:
         quantities = self._predicted(flow.outage) if flow.quantities is None else flow.quantities
-        ours = self._optimiser.contingencies.values(quantities[None], [flow.outage])[0]
+        if flow.switched:  # whose model has no word for a dark bus or an open branch, and lifts their limits
+            ours, limits = flow.switched.values(quantities[None], [0])[0], flow.stages[0][0]
+            ours = np.where(np.isinf(limits.lower) & np.isinf(limits.upper), theirs, ours)
+        else:
+            ours = self._optimiser.contingencies.values(quantities[None], [flow.outage])[0]
         return next(
             filter(None, (_objection(limits, ours, theirs, where) for limits, where in flow.stages)), None
         )
@@ -231,7 +242,10 @@ def _objection(watchlist: Watchlist, predicted: Floats, measured: Floats, where:
 def _conclude(confirmations: Sequence[Confirmation]) -> None:
     """They share one optimiser and one net. If there is only one, the engine holds its state already."""
     optimiser, net = confirmations[0]._optimiser, confirmations[0]._net
-    flows = [(each, flow) for each in confirmations for flow in each._flows]
+    flows = [(each, flow) for each in confirmations for flow in each._flows if not flow.switched]
+    switched = [flow for each in confirmations for flow in each._flows if flow.switched]
+    variants = [flow.case.all_changes for flow in switched]
+    after_switching = iter(measure_all(net, variants, switched[0].stages[0][0]) if switched else ())
     measured = measure_cases(
         optimiser.model,
         net,
@@ -243,7 +257,7 @@ def _conclude(confirmations: Sequence[Confirmation]) -> None:
     for each in confirmations:
         if len(confirmations) > 1:
             optimiser.engine.load(optimiser.model.point(each._run.state))
-        each._judge([next(in_turn) for _ in each._flows])
+        each._judge([next(after_switching if flow.switched else in_turn) for flow in each._flows])
 
 
 def confirm_all(optimiser: Optimiser, runs: Sequence[Run], check: Check = True) -> list[Confirmation]:

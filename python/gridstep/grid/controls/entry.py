@@ -190,8 +190,6 @@ class Entry(DeviceEntry):
         elif min_p_mw and min_p_mw < 0 and element not in ("storage", ""):
             self._fault("min_p_mw", f"must not be negative ({min_p_mw:g}): only a storage can reverse")
         curative = bool(self._parsed("curative", parse_flag))
-        if curative and element in SWITCHES:
-            self._fault("curative", "switching is preventive only; units, taps and shunts can be curative")
         present_step = self._number("present_step")
         if present_step not in (None, 100, *(steps or ())):
             self._fault("present_step", f"{present_step:g} is neither 100 nor one of the unit's steps")

@@ -41,7 +41,7 @@ from gridstep.verify.check import Check
 _SITES_PER_MODEL = 256
 _UNSUPPLIED = Room(0.0, None, "unsupplied", "No slack supplies this bus.")
 _TOO_LATE = Room(0.0, None, "failed", "The time limit ran out before this bus had its figure.")
-_OPTIONS = ("time_limit", "method", "gap", "radial", "max_switchings")
+_OPTIONS = ("time_limit", "method", "gap", "radial", "max_switchings", "resupply", "max_curative_actions")
 
 
 def _limit_columns(room: Room) -> dict[str, Any]:

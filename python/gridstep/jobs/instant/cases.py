@@ -1,6 +1,6 @@
 """The cases of one state that are in its problem, and the one loop by which more of them join it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from typing import TYPE_CHECKING, TypeVar
 
@@ -10,6 +10,7 @@ from gridstep.core.arrays import Floats
 from gridstep.core.formulation import Formulation
 from gridstep.grid.state import State
 from gridstep.jobs.instant.curative import SecondStage
+from gridstep.jobs.instant.joint import Joint
 from gridstep.jobs.instant.run import Flows
 from gridstep.jobs.instant.screening import Screening
 from gridstep.optimise.problem import Dispatch, Problem
@@ -73,6 +74,8 @@ class Cases:
         optimiser, key = self.optimiser, setting.tobytes()
         if key not in self.screenings:
             self.screenings[key] = optimiser.contingencies.screen(optimiser.engine, setting, self.state)
+            if self.second:
+                self.second.count_dark_load(self.screenings[key], {})
         return self.screenings[key]
 
     def preventive(self, outages: tuple[int, ...] | None = None) -> Formulation:
@@ -89,8 +92,20 @@ class Cases:
             self.outages = tuple(sorted({*self.outages, *new} - {*self.non_convergent}))
         elif self.second and curative:
             new = self.second.incurable(setting, screening, self.cured, **how)
-            self.cured = tuple(sorted({*self.cured, *new}))
+            self.add_cured(new, setting)
         return bool(new)
+
+    def add_cured(self, outages: Collection[int], setting: Floats) -> None:
+        if self.second:
+            self.second.join(outages, setting)
+            self.cured = tuple(sorted({*self.cured, *outages}))
+
+    def joint(self) -> Joint | None:
+        return Joint(self.second, self.preventive(), self.cured) if self.second and self.cured else None
+
+    def unmoved(self, setting: Floats) -> Flows:
+        """Without curative actions."""
+        return Flows(setting, self.optimiser.engine.power_flows(setting[None])[0], self.screen(setting))
 
     def flows(self, setting: Floats) -> Flows:
         """With the curative actions for each outage that needs any."""
@@ -98,7 +113,14 @@ class Cases:
         cures = (
             {outage: second.cure(outage, setting) for outage in second.in_need(screening)} if second else {}
         )
-        if cures:
-            cured = {outage: cure.quantities for outage, cure in cures.items()}
-            screening = optimiser.contingencies.screen(optimiser.engine, setting, self.state, cured)
+        if second and cures:
+            intact, cured, loading = optimiser.contingencies, {}, {}
+            for outage, cure in cures.items():
+                stage, number = cure.option.stage()
+                values = stage.values(cure.quantities[None], [number])[0]
+                cured[outage] = intact.watchlist.taken_from(stage.watchlist, values)
+                loading[outage] = np.fmax.reduce(values[stage.watchlist.is_loading], initial=np.nan)
+            screening = intact.screen(optimiser.engine, setting, self.state, cured)
+            screening.loading[list(loading)] = list(loading.values())
+            second.count_dark_load(screening, cures)
         return Flows(setting, optimiser.engine.power_flows(setting[None])[0], screening, cures)

@@ -8,6 +8,8 @@ import numpy as np
 from gridstep.core.arrays import Floats
 from gridstep.core.limits import TOLERANCE, limits_of
 from gridstep.core.stacking import origins
+from gridstep.grid.watchlist import Watchlist
+from gridstep.jobs.instant.joint import Joint
 from gridstep.jobs.instant.optimiser import Optimiser, Run
 from gridstep.jobs.instant.run import Cause
 from gridstep.optimise.problem import Problem
@@ -20,20 +22,23 @@ def find_causes(optimiser: Optimiser, run: Run) -> dict[int, Cause]:
     if run.causes is not None:
         return dict(run.causes)
     after, curative = run.after, optimiser.contingencies.curative
-    stages = [(-1, False), *((outage, curative) for outage in run.outages)]
+    watchlist_of = optimiser.contingencies.watchlist_of
+    stages = [(-1, False, watchlist_of(-1)), *((o, curative, watchlist_of(o, curative)) for o in run.outages)]
     causes = _causes_in(optimiser, run.problem, after.setting, stages)
     if run.second and run.cured:
-        joint = optimiser.pose(run.second.joint(run.problem.formulation, run.cured))
-        setting = run.second.joint_setting(run.cured, after.setting, after.cures)
-        more = _causes_in(optimiser, joint, setting, stages + [(outage, False) for outage in run.cured])
-        causes = more | causes
+        run.second.join(run.cured, after.setting)
+        joint = Joint(run.second, run.problem.formulation, run.cured)
+        for outage, (stage, number) in zip(run.cured, (one.stage() for one in joint.options), strict=True):
+            stages.append((outage, False, stage.watchlist_of(number)))
+        setting = joint.setting(after.setting)
+        causes = _causes_in(optimiser, optimiser.pose(joint.formulation()), setting, stages) | causes
     return causes
 
 
 def _causes_in(
-    optimiser: Optimiser, problem: Problem, setting: Floats, stages: Sequence[tuple[int, bool]]
+    optimiser: Optimiser, problem: Problem, setting: Floats, stages: Sequence[tuple[int, bool, Watchlist]]
 ) -> dict[int, Cause]:
-    """`stages` has for each scenario its outage, and whether its limits are the temporary ones."""
+    """`stages` has for each scenario its outage, whether its limits are the temporary ones, and those."""
     moved, steps_back = problem.variables.steps_back(setting, _CONTINUOUS_STEP)
     preventive = moved < len(optimiser.model.owners)
     moved, settings = moved[preventive], np.vstack([setting, steps_back[preventive]])
@@ -44,15 +49,13 @@ def _causes_in(
 
     @cache
     def cause(q: int, is_upper: bool) -> Cause:
-        outage, temporary = stages[scenarios[q]]
-        watchlist = optimiser.contingencies.watchlist_of(outage, temporary)
+        outage, temporary, watchlist = stages[scenarios[q]]
         entries = np.flatnonzero((watchlist.quantities == numbers[q]).any(axis=1))
         tightness = (watchlist.upper if is_upper else -watchlist.lower) / watchlist.per_quantity
         entry = int(entries[tightness[entries].argmin()])
         own = (scenarios == scenarios[q]) & (numbers[:, None] == watchlist.quantities[entry]).any(axis=1)
-        return Cause(
-            outage, entry, is_upper, float(here[own].max() * watchlist.per_quantity[entry]), temporary
-        )
+        value = float(here[own].max() * watchlist.per_quantity[entry])
+        return Cause(outage, entry, is_upper, value, temporary, watchlist)
 
     causes = {}
     for control, quantities in zip(moved.tolist(), trials, strict=True):
@@ -75,5 +78,5 @@ def limits_reached(optimiser: Optimiser, run: Run) -> list[Cause]:
             if temporary or outages[i] in run.cured or outages[i] not in run.after.cures:
                 watchlist = optimiser.contingencies.watchlist_of(int(outages[i]), temporary)
                 is_upper = bool(watchlist.upper[i] - value[i] <= value[i] - watchlist.lower[i])
-                found.append(Cause(int(outages[i]), i, is_upper, float(value[i]), temporary))
+                found.append(Cause(int(outages[i]), i, is_upper, float(value[i]), temporary, watchlist))
     return found

@@ -38,7 +38,9 @@ class Contingencies:
         wanted: ContingencyList,
         limits: Mapping[str, float] | None,
         pose: Callable[[Formulation], Problem],
+        margin: float = 0.0,
     ) -> None:
+        """The engine keeps clear of voltage and loading limits by the share `margin`."""
         check_limits(limits or {})
         if limits and wanted is None:
             raise InputError(
@@ -55,11 +57,11 @@ class Contingencies:
         for temporary in (False, True)[: 1 + self.curative] if self.listed else ():
             watchlist = temporary_limits(self.watchlist, self.limits) if temporary else self.watchlist
             check_order(watchlist)
-            self._stages[None, temporary] = watchlist, with_limits(model.network, watchlist)
+            self._stages[None, temporary] = watchlist, with_limits(model.network, watchlist.narrowed(margin))
             for outage, trip in enumerate(self.trips):
                 if trip.has_own_network:
                     own, network = trip.limited(watchlist), trip.network
-                    self._stages[outage, temporary] = own, with_limits(network, own)
+                    self._stages[outage, temporary] = own, with_limits(network, own.narrowed(margin))
 
     def __len__(self) -> int:
         return len(self.listed)
@@ -151,7 +153,7 @@ class Contingencies:
         state: State | None = None,
         cured: Mapping[int, Floats] | None = None,
     ) -> Screening:
-        """`cured` has the quantities of some outages after their curative moves."""
+        """`cured` has the watchlist's values for some outages after their curative moves."""
         shape = len(self), len(self.watchlist.index)
         found = Screening.blank(*shape, Screening.blank(*shape) if self.curative else None)
         size = max(_VALUES_PER_BATCH // (3 * shape[1]), 1)
@@ -160,8 +162,7 @@ class Contingencies:
             values = self.values(self.quantities(engine, setting, outages, state), outages)
             if found.temporary:
                 self._record(found.temporary, outages, values, True)
-            for outage, quantities in (cured or {}).items():
-                if outage in outages:
-                    values[outage - first] = self.values(quantities[None], [outage])[0]
+            for outage in (cured or {}).keys() & outages:
+                values[outage - first] = (cured or {})[outage]
             self._record(found, outages, values, False)
         return found

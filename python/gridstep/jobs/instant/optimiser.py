@@ -1,7 +1,7 @@
 """One grid model with its engine, which optimises any state of that grid, secure against outages."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 
@@ -18,6 +18,7 @@ from gridstep.grid.state import State
 from gridstep.jobs.instant.cases import Cases
 from gridstep.jobs.instant.contingencies import Contingencies, ContingencyList
 from gridstep.jobs.instant.curative import SecondStage
+from gridstep.jobs.instant.curative_options import Reconfigurations
 from gridstep.jobs.instant.gridmodel import GridModel
 from gridstep.jobs.instant.run import Flows, Hints, Run
 from gridstep.jobs.instant.securing import Method, Securing
@@ -29,6 +30,8 @@ from gridstep.physics.choice import engine_factory
 from gridstep.physics.protocol import Engine
 
 __all__ = ["Flows", "Optimiser", "Run"]
+
+Switching = Callable[[State, Options], Reconfigurations]
 
 _KEPT_STACKS = 8
 _KEPT_OUTAGE_BUSES = 40_000
@@ -42,8 +45,10 @@ class Optimiser:
         engine: str = "embedded",
         contingencies: ContingencyList = None,
         outage_limits: Mapping[str, float] | None = None,
+        switching: Callable[["Optimiser"], Switching] | None = None,
     ) -> None:
-        self.model, self.engine_name = model, engine
+        """`switching` is asked for when curative switches are first needed."""
+        self.model, self.engine_name, self._switching_of = model, engine, switching
         self.secure_against(contingencies, outage_limits)
         self.engine = engine_factory(engine)(model.network, model.wiring)
 
@@ -53,6 +58,7 @@ class Optimiser:
         self.contingencies = Contingencies(self.model, contingencies, outage_limits, self.pose)
         self._stacks: dict[tuple[object, ...], tuple[Engine, Network, Formulation]] = {}
         self._single_outages = self._stacks.copy()
+        self._switching: Switching | None = None
 
     def flows(self, setting: Floats, state: State | None = None) -> Flows:
         """For the injections that the engine holds."""
@@ -81,6 +87,7 @@ class Optimiser:
         flows = self.flows(setting, run.state)
         if (second := run.second) is None:
             return self.clear(flows)
+        second.count_dark_load(flows.screening, {})
         return self.clear(replace(flows, screening=flows.screening.preventive)) and all(
             second.curable(outage, setting) for outage in second.in_need(flows.screening)
         )
@@ -117,8 +124,13 @@ class Optimiser:
         """With no outage yet. Without `least_moves`, any curative actions that clear an outage will do."""
         by_lps, second = partial(self.pose, deadline=deadline), None
         if self.contingencies.curative:
-            curative = np.array([self.model.rows[row].curative for row in self.model.owners.tolist()])
-            second = SecondStage(self.contingencies, intact, state, curative, by_lps, options, least_moves)
+            curative = np.array([self.model.rows[row].curative for row in self.model.owners.tolist()], bool)
+            if self._switching_of and not self._switching:
+                self._switching = self._switching_of(self)
+            switching = self._switching(state, options) if self._switching else None
+            second = SecondStage(
+                self.contingencies, intact, state, curative, by_lps, options, least_moves, switching
+            )
         # The Julia engine solves the paper's methods as the paper does: each relaxation with Ipopt.
         ipopt = options.relaxation == "ipopt" or (
             self.engine_name == "julia" and options.method in PAPER_METHODS
@@ -129,8 +141,8 @@ class Optimiser:
         """The power flows and the curative actions of a setting that was found elsewhere."""
         intact = self.model.formulation(state, balanced=options.balanced, loss_price=options.loss_price)
         self.pose(intact)
-        cases, before = self.cases(intact, state, options), self.flows(intact.variables.present, state)
-        cases.screenings[before.setting.tobytes()] = before.screening
+        cases = self.cases(intact, state, options)
+        before = cases.unmoved(intact.variables.present)
         if cases.second:
             cases.second.known |= hints.cures
         after = cases.flows(setting)
@@ -154,7 +166,7 @@ class Optimiser:
         )
         cases = self.cases(intact, state, options, deadline, least_moves=least_moves)
         problem = cases.pose(intact)
-        before = self.flows(intact.variables.present, state)
+        before = cases.unmoved(intact.variables.present)
         if self.clear(before) and intact.reading_costs is None:
             return Run(state, problem, (), before, before)
         try:

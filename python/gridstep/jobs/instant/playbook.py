@@ -8,30 +8,44 @@ import numpy as np
 from gridstep.core.arrays import Floats
 from gridstep.grid.columns import names
 from gridstep.grid.controls.parts import Change
-from gridstep.grid.controls.rows import UNITS
-from gridstep.grid.state import FEED_IN_SIGN
+from gridstep.grid.controls.rows import SWITCHES
+from gridstep.jobs.instant.contingencies import Contingencies
+from gridstep.jobs.instant.curative import MOVED, CurativeAction
 from gridstep.jobs.instant.optimiser import Optimiser, Run
 from gridstep.jobs.instant.run import Cause
 
-_MOVED = 1e-9
-
 
 def _setpoints_at(
-    optimiser: Optimiser, run: Run, outage: int, setting: Floats, quantities: Floats
+    stage: tuple[Contingencies, int], run: Run, setting: Floats, quantities: Floats, *, switched: bool = False
 ) -> tuple[dict[str, Floats], list[Change]]:
     """Of an outage's power flow only the regulators count, and the voltages that Q(U) curves follow."""
-    model, seen = optimiser.model, run.after.quantities.copy()
-    live = np.delete(np.arange(model.network.bus_count), optimiser.contingencies.outages[outage].dead_buses)
+    model, seen = stage[0].model, (quantities if switched else run.after.quantities).copy()
+    live = np.delete(np.arange(model.network.bus_count), stage[0].outages[stage[1]].dead_buses)
     seen[model.network.blocks.vm][live] = quantities[model.network.blocks.vm][live]
     seen[model.regulators.readings] = quantities[model.regulators.readings]
     return model.setpoints(run.state, setting, seen)
 
 
-def changes_at(
-    optimiser: Optimiser, run: Run, outage: int, setting: Floats, quantities: Floats
-) -> list[Change]:
-    """What writes a setting to the net, for the power flow that it has after an outage."""
-    return _setpoints_at(optimiser, run, outage, setting, quantities)[1]
+def changes_at(optimiser: Optimiser, run: Run, outage: int, quantities: Floats) -> list[Change]:
+    """What writes the set points to the net, for the power flow that they have right after an outage."""
+    return _setpoints_at((optimiser.contingencies, outage), run, run.after.setting, quantities)[1]
+
+
+def after_cure(
+    optimiser: Optimiser, run: Run, cure: CurativeAction
+) -> tuple[dict[str, Floats], list[Change]]:
+    """The columns of the set points table after the curative moves, and what writes them to the net."""
+    switches, operations = optimiser.model.switches, cure.option.operations
+    columns, changes = _setpoints_at(
+        cure.option.stage(), run, cure.setting, cure.quantities, switched=bool(operations)
+    )
+    topology = switches.present.copy()
+    for row, closes in operations:
+        topology[switches.places == row] = closes
+    columns["position"][switches.places] = topology
+    return columns, [
+        change for change in changes if SWITCHES.get(change.element) != change.column
+    ] + switches.changes(topology)
 
 
 def playbook_of(
@@ -49,15 +63,14 @@ def playbook_of(
             contingencies.quantities(optimiser.engine, after.setting, outages, run.state)
         ):
             if not np.isnan(found).any():
-                changes[outage] = changes_at(optimiser, run, outage, after.setting, found)
+                changes[outage] = changes_at(optimiser, run, outage, found)
     for outage, cure in sorted(after.cures.items()):
-        columns, changes[outage] = _setpoints_at(optimiser, run, outage, cure.setting, cure.quantities)
+        columns, changes[outage] = after_cure(optimiser, run, cure)
         moved = cure.setting - after.setting
         raised_mw = np.append(moved * run.problem.variables.active, 0.0)[model.control_of]
-        controls = np.flatnonzero(np.abs(moved) > _MOVED)
-        for i in np.union1d(
-            model.owners[controls], np.flatnonzero(np.isin(model.control_of, controls))
-        ).tolist():
+        controls = np.flatnonzero(np.abs(moved) > MOVED)
+        devices = np.union1d(model.owners[controls], np.flatnonzero(np.isin(model.control_of, controls)))
+        for i in (*devices.tolist(), *(operation.row for operation in cure.option.operations)):
             p, q, position = (
                 (preventive[name][i], columns[name][i]) for name in ("p_mw", "q_mvar", "position")
             )
@@ -69,20 +82,14 @@ def playbook_of(
 
 def _cut_off_mw(optimiser: Optimiser, run: Run) -> dict[str, list[float]]:
     """Counted before any curtailment. A generator that trips is not cut off."""
-    model, state, outages = optimiser.model, run.state, optimiser.contingencies.outages
-    # Wards, motors and DC lines, which have no columns in the state, come first.
-    nodes, fed_mw = [np.arange(model.network.bus_count)], [model.injections.other_feed_in_mw]
-    for element in UNITS if outages else ():
-        live = model.injections.nodes[element] >= 0
-        nodes.append(model.injections.nodes[element][live])
-        fed_mw.append(FEED_IN_SIGN[element] * (state[element, "p_mw"] * state[element, "scaling"])[live])
-    load, generation = (
-        np.bincount(np.concatenate(nodes), np.maximum(sign * np.concatenate(fed_mw), 0)) for sign in (-1, 1)
-    )
-    return {
-        "lost_load_mw": [load[dead].sum() for _, dead in outages],
-        "lost_generation_mw": [generation[dead].sum() for _, dead in outages],
-    }
+    model, cures = optimiser.model, run.after.cures
+    lost = np.zeros((len(optimiser.contingencies), 2))
+    if len(lost):
+        power_mw = model.injections.load_and_generation_mw(run.state, model.network.bus_count)
+        for outage, (_, dead) in enumerate(optimiser.contingencies.outages):
+            switched = cures[outage].option.cut_off_mw if outage in cures else None
+            lost[outage] = switched or power_mw[:, dead].sum(axis=1)
+    return {"lost_load_mw": lost[:, 0].tolist(), "lost_generation_mw": lost[:, 1].tolist()}
 
 
 def outage_columns(optimiser: Optimiser, run: Run, causes: Mapping[int, Cause]) -> dict[str, Any]:

@@ -32,7 +32,10 @@ def why_not_cleared(optimiser: Optimiser, run: Run, method: str, violations: lis
     remains = [in_words(row) for row in violations[:1]]
     for outage in diverged[:_DIVERGED_SHOWN]:
         remains.append(f"the power flow diverges without {optimiser.contingencies.label(outage)}")
-    if more := len(violations) + len(diverged) - len(remains):
+    dark = sorted(run.after.screening.unsupplied_mw.items(), key=lambda item: -item[1])
+    for outage, load_mw in dark[:_DIVERGED_SHOWN]:
+        remains.append(f"{load_mw:.4g} MW of load stay dark without {optimiser.contingencies.label(outage)}")
+    if more := len(violations) + len(diverged) + len(dark) - len(remains):
         remains.append(f"and {more} more")
     if run.imbalance_mw:
         remains.append(f"the balance is off by {run.imbalance_mw:+.4f} MW")
@@ -40,6 +43,8 @@ def why_not_cleared(optimiser: Optimiser, run: Run, method: str, violations: lis
         cause = time_ran_out
     elif run.is_given:
         cause = "The plan does not clear this time step."
+    elif dark and not (violations or diverged):
+        cause = "No switching was found that resupplies all load within the limits."
     elif not run.relaxation_feasible:
         cause = "The controls' reach is the cause: even the relaxation, without any steps, is infeasible."
     elif sharing := run.problem.formulation.sharing:

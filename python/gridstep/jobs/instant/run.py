@@ -10,6 +10,7 @@ import numpy as np
 from gridstep.core.arrays import Floats
 from gridstep.core.limits import TOLERANCE
 from gridstep.grid.state import State
+from gridstep.grid.watchlist import Watchlist
 from gridstep.jobs.instant.curative import CurativeAction, SecondStage
 from gridstep.jobs.instant.screening import Screening
 from gridstep.optimise.problem import Problem
@@ -31,12 +32,13 @@ class Cause(NamedTuple):
     outage: int
     """-1 for the intact grid."""
     entry: int
-    """In the watchlist."""
+    """In the `watchlist`."""
     is_upper: bool
     value: float
     """At the set points."""
-    temporary: bool = False
+    temporary: bool
     """Whether the limit is one that holds until the curative moves."""
+    watchlist: Watchlist
 
 
 class Hints(NamedTuple):
@@ -98,6 +100,6 @@ class Run:
         """An outage whose power flow never converges is left out of the problem, so it counts here."""
         if self.outcome is None:
             return self.error is None
-        if any(cure.beyond_reach for cure in self.after.cures.values()):
+        if any(cure.beyond_reach for cure in self.after.cures.values()) or self.after.screening.unsupplied_mw:
             return False
         return self.outcome.relaxed.feasible and bool(np.isfinite(self.after.screening.excess).all())

@@ -1,7 +1,7 @@
 """What the power flows of all outages show at one setting."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from gridstep.core.arrays import Bools, Floats, Ints
 
 ADDED_PER_ROUND = 4
+_TOLERANCES_PER_DARK_MW = 1e6
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,8 @@ class Screening:
     """These three are per watchlist entry: the outage that takes it furthest, and how far."""
     temporary: "Screening | None" = None
     """With curative controls: against the temporary limits, before they move."""
+    unsupplied_mw: dict[int, float] = field(default_factory=dict)
+    """With `resupply`, by outage: the dark load that switching could reach. It is part of the excess."""
 
     @classmethod
     def blank(cls, outages: int, entries: int, temporary: "Screening | None" = None) -> Self:
@@ -43,6 +46,11 @@ class Screening:
         self.worst_outage[worse] = outages.start + worst[worse]
         self.worst_value[worse] = values[worst, entries][worse]
         self.worst_excess[worse] = excess[worst, entries][worse]
+
+    def record_unsupplied(self, outage: int, load_mw: float) -> None:
+        if load_mw:
+            self.unsupplied_mw[outage] = load_mw
+            self.excess[outage] = max(self.excess[outage], 2 + _TOLERANCES_PER_DARK_MW * load_mw)
 
     @property
     def preventive(self) -> "Screening":

@@ -54,9 +54,8 @@ def violation_rows(optimiser: Optimiser, values: Floats, screening: Screening) -
 
 
 def _cause_row(optimiser: Optimiser, cause: Cause) -> Row:
-    watchlist = optimiser.contingencies.watchlist_of(cause.outage, cause.temporary)
     return _limit_row(
-        watchlist, cause.entry, cause.value, cause.is_upper, optimiser.contingencies.label(cause.outage)
+        cause.watchlist, cause.entry, cause.value, cause.is_upper, optimiser.contingencies.label(cause.outage)
     )
 
 

@@ -60,7 +60,10 @@ class Trip:
                 (self._shunts if element == "shunt" else self._dclines).append(index)
         out = np.concatenate(branches)
         self._stubs = {branch: end for branch, end in self._stubs.items() if (out == branch).sum() == 1}
-        self.outage = outage_of(network, np.setdiff1d(out[out >= 0], list(self._stubs)))
+        self.interrupted: Ints = np.unique(out[out >= 0])
+        self.opened: list[int] = np.setdiff1d(self.interrupted, list(self._stubs)).tolist()
+        """Those of the interrupted branches that are open at both ends."""
+        self.outage = outage_of(network, np.array(self.opened, np.int64))
         if self._stubs:
             dead = outage_of(network, out[out >= 0]).dead_buses
             dark = np.isin([network.from_bus, network.to_bus], dead)
@@ -100,7 +103,7 @@ class Trip:
         admittance, shunt = network.admittance.copy(), network.shunt.copy()
         for branch, end in self._stubs.items():
             near, across, back, far = admittance[branch, :: 2 * end - 1]
-            admittance[branch], admittance[branch, 3 * (1 - end)] = 0.0, near - across * back / far
+            admittance[branch], admittance[branch, 3 * (1 - end)] = 0.0, near - across * back / (far or 1.0)
         moving = {(row.element, row.index) for row in model.rows}
         for index in self._shunts:
             if ("shunt", index) in model.regulators.devices:

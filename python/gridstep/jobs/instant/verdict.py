@@ -163,6 +163,7 @@ def verdict(
     causes = find_causes(optimiser, run) if run.outcome or run.is_given else {}
     outages = outage_columns(optimiser, run, causes)
     playbook, changes_after = playbook_of(optimiser, run, columns)
+    only_dark = after.screening.unsupplied_mw and not violations
     data: dict[str, TableData] = {
         "setpoints": tables.setpoint_columns(optimiser, run, columns, causes),
         "violations": violations,
@@ -170,7 +171,9 @@ def verdict(
         "binding": tables.binding_rows(optimiser, run, causes),
         "outages": outages,
         "playbook": playbook,
-        "remedies": find_remedies(optimiser, run, changes) if remedies and status == "infeasible" else [],
+        "remedies": find_remedies(optimiser, run, changes)
+        if remedies and status == "infeasible" and not only_dark
+        else [],
         "regulators": model.regulators.table(state, after.quantities),
         "trace": tables.trace_rows(optimiser, run),
         "limits": tables.limit_columns(model.watchlist, before, values),

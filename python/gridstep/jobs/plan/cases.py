@@ -1,16 +1,17 @@
 """One time step of a plan in one topology, with the outages that have been seen to bind there."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from gridstep.core.arrays import Floats
+from gridstep.core.arrays import Floats, Ints
 from gridstep.core.variables import Variables
 from gridstep.grid.state import State
 from gridstep.jobs.instant.cases import Cases
 from gridstep.jobs.instant.curative import SecondStage
+from gridstep.jobs.instant.curative_options import CurativeOption
 from gridstep.jobs.instant.optimiser import Optimiser
 from gridstep.jobs.instant.run import Hints, Run
 from gridstep.optimise.options import Options
@@ -25,18 +26,33 @@ class CuredCase(Case):
 
     effort = _FLOWS_PER_CURE
 
-    def __init__(self, second: SecondStage, outage: int, present: Floats) -> None:
-        super().__init__(second.problem(outage, present))
-        self._second, self._outage = second, outage
+    def __init__(self, second: SecondStage, outage: int, option: CurativeOption, present: Floats) -> None:
+        super().__init__(second.problem(option, present))
+        self._second, self._outage, self._option, self._present = second, outage, option, present
+        self._others = {option.key: self}
+
+    def alike(self, set_points: Floats) -> Iterable[tuple[Case, Ints]]:
+        """That of the option that cures the outage there. Where none does, its own."""
+        second, rows = self._second, dict[Case, list[int]]()
+        for row, setting in enumerate(set_points):
+            cure = second.cure(self._outage, setting) if second.has_options else None
+            option = cure.option if cure and second.suffices(self._outage, cure) else self._option
+            if option.key not in self._others:
+                self._others[option.key] = CuredCase(second, self._outage, option, self._present)
+            rows.setdefault(self._others[option.key], []).append(row)
+        return [(case, np.array(own)) for case, own in rows.items()]
 
     def controls(self, set_points: Floats) -> Floats:
-        return np.array([self._second.cure(self._outage, setting).setting for setting in set_points])
+        return np.array(
+            [self._second.carry_out(self._outage, self._option, one).setting for one in set_points]
+        )
 
     def in_set_points(
         self, a: Floats, excess: Floats, set_points: Floats, holds: bool
     ) -> tuple[Floats, Floats]:
         """A cure that holds is only one of many, so each limit gets all the relief that any could give it."""
-        follows, box = self._second.follows(self._outage, set_points), self.problem.variables.candidates
+        follows, box = self._second.follows(set_points), self.problem.variables.candidates
+        follows = follows & ~self._second.movable(self._option) if self._second.has_options else follows
         if holds:
             ways = np.array([box.lower, box.upper]) - self.controls(set_points[None])
             excess = excess + np.minimum(a * ways[0], a * ways[1]) @ ~follows
@@ -91,7 +107,8 @@ class StepInTopology:
             self._state = old.optimiser.model.regulators.settled.written(self._state, regulators)
             del self._cases
             new, self._built, self._secure = self._cases, (None, []), set()
-            new.outages, new.cured, new.non_convergent = old.outages, old.cured, old.non_convergent
+            new.outages, new.non_convergent = old.outages, old.non_convergent
+            new.add_cured(old.cured, new.intact.variables.present)
 
     def left_by(self, set_points: Floats) -> Floats:
         cases = self._cases
@@ -103,9 +120,10 @@ class StepInTopology:
         cases, self._alone = self._cases, run.after.setting
         cases.non_convergent = tuple(np.flatnonzero(np.isinf(run.after.screening.preventive.excess)).tolist())
         cases.outages = tuple(sorted({*cases.outages, *run.outages} - {*cases.non_convergent}))
-        cases.cured = tuple(sorted({*cases.cured, *run.cured}))
         if cases.second and run.second:
             cases.second.known |= run.second.known
+            cases.second.chosen = run.second.chosen | cases.second.chosen
+        cases.add_cured(run.cured, run.after.setting)
         if optimiser.clear(run.after):
             self._secure.add(run.after.setting.tobytes())
 
@@ -127,12 +145,18 @@ class StepInTopology:
             variables = self.variables or preventive.variables
             found = [Case(cases.pose(replace(preventive, variables=variables, scenarios=(intact, *others))))]
             if second := cases.second:
-                found += [CuredCase(second, outage, preventive.variables.present) for outage in cases.cured]
+                found += [
+                    CuredCase(second, o, second.chosen[o], preventive.variables.present) for o in cases.cured
+                ]
             self._built = key, found
         return self._built[1]
 
     def fixed_violation(self) -> float:
-        return float(len(self._cases.non_convergent) * self._has_rivals)
+        cases = self._cases
+        dark_mw = (
+            sum(cases.second.chosen[outage].unsupplied_mw for outage in cases.cured) if cases.second else 0
+        )
+        return float((len(cases.non_convergent) + dark_mw) * self._has_rivals)
 
     def grow(self, set_points: Floats) -> None:
         cases, key = self._cases, set_points.tobytes()

@@ -161,7 +161,8 @@ class Driver:
         """None for each step that needs optimising."""
         first, options = self._state(timeline, batch[0], carry), self._setup.options
         try:
-            if options.loss_price or self._setup.has_regulators or not self._grid.may_stay(first, options):
+            needs_a_solve = options.loss_price or options.resupply or self._setup.has_regulators
+            if needs_a_solve or not self._grid.may_stay(first, options):
                 return [None] * len(batch)
             states = self._state(timeline, batch, carry)
             congested, losses_mw, not_kept = self._grid.optimiser(first).screen(states)

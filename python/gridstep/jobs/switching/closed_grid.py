@@ -29,6 +29,7 @@ from gridstep.physics.choice import engine_factory
 from gridstep.physics.protocol import Engine
 
 _COUPLER_PU = 1e-6
+_MARGIN_PER_COUPLER = 30 * _COUPLER_PU
 _NO_CHARGING = 1e-12
 """As a share of the branch's own admittance."""
 _BRANCH_TABLES = {"l": "line", "t": "trafo", "t3": "trafo3w"}
@@ -58,6 +59,8 @@ class ClosedGrid:
         listed = [row.index for row in switches.rows if row.element == "switch"]
         impedances = _couplers_as_impedances(net, listed, base_mva)
         self.model, self._engine_name = build(net), engine
+        self.margin = _MARGIN_PER_COUPLER * bool(impedances)
+        """The share by which an answer that is not converted keeps clear of its limits."""
         # The model has them now, and a list of all branches' outages must not.
         self.model.net.impedance.loc[list(impedances.values()), "in_service"] = False
         places = np.array([self._place(row, impedances) for row in switches.rows], np.int64).reshape(-1, 3)
@@ -98,6 +101,19 @@ class ClosedGrid:
                 if net[element].at[index, f"{side}_bus"] == net.switch.at[row.index, "bus"]:
                     return branches[element][net[element].index.get_loc(index), winding], end == 0, end == 1
         return -1, False, False
+
+    def graph_without(self, gone: Ints, is_free: Bools, present: Bools) -> SwitchGraph:
+        """With some branches out for good, and with only some switches to operate."""
+        graph, is_gone = self.graph, np.isin(np.arange(len(self.graph.branch_ends)), gone)
+        branch_of = np.where(is_free & ~np.isin(graph.branch_of, gone), graph.branch_of, -1)
+        return replace(
+            graph,
+            branch_ends=np.where(is_gone[:, None], graph.root, graph.branch_ends),
+            is_twin=is_gone
+            | (self._twins(np.append(graph.branch_of, gone)) if graph.is_twin.any() else False),
+            branch_of=branch_of,
+            present=present,
+        )
 
     def _twins(self, switched: Ints) -> Bools:
         network, branches = self.model.network, self.model.internals.branches
@@ -143,9 +159,9 @@ class ClosedGrid:
         out, dead, _ = self._cut(topology[None])
         return Outage(np.flatnonzero(out), np.flatnonzero(dead))
 
-    def switched(self, topology: Bools) -> GridModel:
+    def switched(self, topology: Bools, tripped: Sequence[int] = ()) -> GridModel:
         """The model in one topology. It numbers its buses, branches and controls as the closed one does."""
-        out, dead, stubs = (part[0] for part in self._cut(topology[None]))
+        out, dead, stubs = (part[0] for part in self._cut(topology[None], tripped))
         model, network = copy.copy(self.model), self.model.network
         admittance = np.where(out[:, None], 0, network.admittance)
         admittance[:, [0, 3]] += stubs * self._charging
@@ -153,7 +169,9 @@ class ClosedGrid:
         model.watchlist = model.watchlist.lifted(gone[model.watchlist.quantities].min(axis=1))
         network = replace(network, admittance=admittance, bus_kind=np.where(dead, SLACK, network.bus_kind))
         model.network = with_limits(network, model.watchlist)
-        model.wiring = replace(model.wiring, taps=model.wiring.taps[~out[model.wiring.taps[:, 0]]])
+        taps, regulators = model.wiring.taps, model.wiring.regulators
+        regulators = tuple(one._replace(taps=one.taps[~out[one.taps[:, 0]]]) for one in regulators)
+        model.wiring = replace(model.wiring, taps=taps[~out[taps[:, 0]]], regulators=regulators)
         return model
 
     @cached_property

@@ -83,7 +83,8 @@ class Trials:
         return is_past
 
     def _run_relaxation(self, key: bytes) -> tuple[Optimiser, Run]:
-        optimiser = self._topologies.optimiser_of(self._grid.switched(np.frombuffer(key, bool)))
+        topology = np.frombuffer(key, bool)
+        optimiser = self._topologies.optimiser_of(self._grid.switched(topology), lambda: self._grid, topology)
         return optimiser, optimiser.run(
             self._state, self._options, self._deadline, _relaxation_alone, least_moves=False
         )

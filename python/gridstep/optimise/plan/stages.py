@@ -1,6 +1,6 @@
 """One time step of a plan: its cases, their power flows, and the linear model of their limits."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple, Protocol, Self
 
 import numpy as np
@@ -86,6 +86,10 @@ class Case:
         """Cases share their engines."""
         self.problem.engine.load(self._point)
         return self.problem
+
+    def alike(self, set_points: Floats) -> Iterable[tuple["Case", Ints]]:
+        """The case that stands for this one at each of a batch of set points, with their rows."""
+        return [(self, np.arange(len(set_points)))]
 
     def controls(self, set_points: Floats) -> Floats:
         """Where they stand in this case, for a batch of set points."""
@@ -219,9 +223,9 @@ class Stage:
         for number in np.unique(numbers).tolist():
             topology, set_points = self.topology(number), self.set_points(settings[numbers == number])
             sums = np.zeros((2, len(set_points)))
-            for case in topology.cases():
-                controls, problem = case.controls(set_points), case.loaded()
-                sums += np.hstack(
+            for case, rows in (part for whole in topology.cases() for part in whole.alike(set_points)):
+                controls, problem = case.controls(set_points[rows]), case.loaded()
+                sums[:, rows] += np.hstack(
                     [self._judge(case, problem.power_flows(b)) for b in problem.batches(controls)]
                 )
             found[:, numbers == number] = self._totals(topology, sums[0], sums[1], set_points)
@@ -246,7 +250,8 @@ class Stage:
     def tangent(self, setting: Floats, *, fallback_starts: bool = True) -> StepTangent:
         topology, set_points = self.topology(self.topology_of(setting)), self.set_points(setting[None])[0]
         sums, slope, parts = np.zeros(2), np.zeros(self._count), []
-        for number, case in enumerate(topology.cases()):
+        for number, whole in enumerate(topology.cases()):
+            ((case, _),) = whole.alike(set_points[None])
             if (point := case.linearise(case.controls(set_points[None])[0])) is None:
                 rows = self._rows_from_afar(setting, case) if fallback_starts else StepRows.none(len(setting))
                 return StepTangent(
