@@ -34,7 +34,7 @@ def _q_of_u(start_pu):
 
 
 def regulated(kinds, seed=0):
-    """A station with two cables to bus 2 and one on to bus 3. Farms 0 and 1 stand there, and a small plant 2."""
+    """A station with two cables to bus 2 and one on to bus 3. Farms 0 and 1 are there, and plant 2."""
     rng, net = np.random.default_rng(seed), empty_net()
     pp.create_bus(net, 110.0, min_vm_pu=0.9, max_vm_pu=1.1)
     pp.create_ext_grid(net, 0, vm_pu=rng.uniform(1.0, 1.04))

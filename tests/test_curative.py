@@ -223,8 +223,10 @@ def test_a_temporary_limit_that_cannot_be_kept_is_named():
 def test_runpp_would_notice_wrong_curative_moves(monkeypatch):
     from gridstep.verify import check
 
-    net, real = ring(), check.changes_at
-    monkeypatch.setattr(check, "changes_at", lambda o, run, k, _, q: real(o, run, k, run.after.setting, q))
+    net, real = ring(), check.after_cure
+    monkeypatch.setattr(
+        check, "after_cure", lambda o, run, cure: real(o, run, cure._replace(setting=run.after.setting))
+    )
     result = solve(net, wind(net).assign(**YES))
     assert result.status == "failed"
     assert "after the curative moves" in result.message

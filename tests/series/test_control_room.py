@@ -158,7 +158,7 @@ def test_measured_values_overrule_the_earlier_plan_and_a_capped_farm_must_stay_l
     assert later.command_list()["from"].tolist() == [0, 0]
     gridstep.write_report(later, tmp_path / "r.html")
     assert all(text in (tmp_path / "r.html").read_text() for text in ("earlier plan", "Coast"))
-    with pytest.raises(gridstep.InputError, match="sgen 1.*still capped"):
+    with pytest.raises(gridstep.InputError, match=r"sgen 1.*still capped"):
         planned(tmp_path / "c", calm, FARMS[:1], after=earlier)
     with pytest.raises(gridstep.InputError, match="begins later"):
         planned(tmp_path / "d", forecast(2, 0, "2024-05-31"), after=earlier)

@@ -69,7 +69,7 @@ class Drawn:
         net.line["in_service"] = [line != outage for line in range(3)] + list(
             closed if self.by_lines else [True] * 4
         )
-        net.switch["closed"], net.sgen["p_mw"] = closed[: len(net.switch)], power_mw
+        net.switch["closed"], net.sgen["p_mw"] = np.array(closed)[: len(net.switch)], power_mw
         return within_limits(net) and not (self.radial and loop_count(net)), frozenset(unsupplied(net))
 
     def dark_mw(self, dark):

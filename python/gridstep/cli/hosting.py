@@ -85,7 +85,9 @@ def command(
     from gridstep.jobs.hosting.capacity import hosting_capacity
 
     net = source.load(time_step)
-    table = hosting_capacity(net, controls=selection.table(net) if selection else None, **arguments)
+    table = hosting_capacity(
+        net, controls=selection.table(net, resupply=switching.resupply) if selection else None, **arguments
+    )
     if as_json:
         import json
 

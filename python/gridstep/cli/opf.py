@@ -19,5 +19,7 @@ def command(
     from gridstep.jobs.solver import minimize_cost
 
     net = source.load(delivery.time_step)
-    result = minimize_cost(net, controls=selection.table(net) if selection else None, **arguments)
+    result = minimize_cost(
+        net, controls=selection.table(net, resupply=switching.resupply) if selection else None, **arguments
+    )
     delivery.hand_over(result, net, source.grid)

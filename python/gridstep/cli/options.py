@@ -130,12 +130,18 @@ TemporaryMaxVm = Annotated[
 ]
 Curative = Annotated[
     bool,
-    _option("--curative", panel="N-1", help="The selected controls may move after an outage."),
+    _option(
+        "--curative",
+        panel="N-1",
+        help="The selected units, taps and shunts may move after an outage; or else the switches.",
+    ),
 ]
 Resupply = Annotated[
     bool,
     _option(
-        "--resupply", panel="N-1", help="Curative switching must restore the load that an outage cuts off."
+        "--resupply",
+        panel="N-1",
+        help="Switching must restore the load that an outage cuts off. It makes --switches curative.",
     ),
 ]
 MaxCurativeActions = Annotated[
@@ -163,6 +169,7 @@ def chosen_controls(
     shunts: bool,
     switches: bool = False,
     curative: bool = False,
+    resupply: bool = False,
     say: Callable[[str], None] = lambda note: print(note, file=sys.stderr),
 ) -> Any:
     """The controls file or else the selection: by default all wind farms or, without any, all sgens."""
@@ -186,7 +193,9 @@ def chosen_controls(
             shunts=shunts,
             switches=switches,
         )
-        return table.assign(curative=True) if curative else table
+        is_switch = table["element"].isin(SWITCHES)
+        may_move = (is_switch & (resupply or (curative and is_switch.all()))) | (~is_switch & curative)
+        return table.assign(curative=may_move) if curative or resupply else table
     if curative:
         raise InputError(
             "--curative cannot be combined with --controls: write yes in the table's curative column"

@@ -217,7 +217,13 @@ def command(
         from gridstep.jobs.series.run import solve_series
 
         net = source.load()
-        series = solve_series(net, selection.table(net), out, title=Path(source.grid).name, **arguments)
+        series = solve_series(
+            net,
+            selection.table(net, resupply=switching.resupply),
+            out,
+            title=Path(source.grid).name,
+            **arguments,
+        )
         print(
             json.dumps(series.to_dict(), allow_nan=False) if as_json else "\n".join(_summary(series)),
             flush=True,

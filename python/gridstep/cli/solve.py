@@ -30,5 +30,10 @@ def command(
     from gridstep.jobs.solver import solve
 
     net, notes = source.load(delivery.time_step), list[str]()
-    result = solve(net, selection.table(net, say=notes.append), lower_bound=lower_bound, **arguments)
+    result = solve(
+        net,
+        selection.table(net, resupply=switching.resupply, say=notes.append),
+        lower_bound=lower_bound,
+        **arguments,
+    )
     delivery.hand_over(replace(result, notes=(*notes, *result.notes)), net, source.grid)

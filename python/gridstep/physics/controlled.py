@@ -45,7 +45,7 @@ class ControlledEngine:
         self._set_points, self._powers = drives[:, regulators.voltage.control], drives[:, inverters.control]
         meters = np.flatnonzero(network.meters[:, 0] == REGULATOR)
         self._readings = network.blocks.readings.start + meters.reshape(copies, -1)
-        self.room = self._readings[:, regulators.reading_slices[-1]].ravel()
+        self.room: Ints = self._readings[:, regulators.reading_slices[-1]].ravel()
         """The quantities that are the voltage regulators' `room`."""
         self.set_points: Ints = np.unique(self._set_points[self._set_points >= 0])
         """The controls that are a regulator's set point. The gradients leave them out."""

@@ -292,10 +292,10 @@ def answer(result: Result) -> Answer:
         before = f"Without action there is {_trouble(result.violations_before)}"
     elif result.limits["before"].isna().all():
         before = "Without action the power flow has no solution, which points to a voltage collapse."
+    elif len(result.outages):
+        before = "Without action an outage leaves load dark, or the power flow without a solution."
     else:
-        before = (
-            "Without action the power flow has no solution after an outage." if len(result.outages) else ""
-        )
+        before = ""
     if result.status == "failed":
         sentences = [result.message, "Do not use the set points below.", before]
         return Answer("bad", "Failed", "The calculation gave no answer.", sentences, [])

@@ -1,5 +1,6 @@
 """The curative moves of each outage, in words."""
 
+from gridstep.grid.controls.rows import SWITCHES
 from gridstep.report.answer import moves
 from gridstep.report.words import Row, amount, known
 from gridstep.result import Result

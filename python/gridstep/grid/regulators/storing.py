@@ -6,8 +6,8 @@ from typing import Any
 
 from pandapower.control.controller.DERController import DERBasics, PQVAreas, QModels
 
+from gridstep.grid.internals import Net
 from gridstep.grid.regulators.objects import INVERTER, controllers_in, kind_of, own_controllers
-from gridstep.grid.state import Net
 
 MODELS = ("q_model", "pqv_area")
 _CLASSES = {
