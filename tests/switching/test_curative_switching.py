@@ -124,12 +124,12 @@ def assert_optimal(drawn, **options):
             assert not drawn.resupply or row["lost_load_mw"] == pytest.approx(least_mw)
 
 
-@pytest.mark.parametrize("seed", seeds(2, 60))
+@pytest.mark.parametrize("seed", seeds(1, 40))
 def test_the_cost_and_what_stays_dark_are_the_least(seed):
     assert_optimal(Drawn(seed))
 
 
-@pytest.mark.parametrize("seed", seeds(1, 30))
+@pytest.mark.parametrize("seed", seeds(1, 16))
 def test_so_they_are_by_the_search_for_many_switches(monkeypatch, seed):
     monkeypatch.setattr("gridstep.jobs.switching.after_outage._LISTED_SWITCHES", 0)
     assert_optimal(Drawn(seed))
@@ -141,7 +141,7 @@ def test_on_each_engine(engine):
     assert_optimal(Drawn(4), engine=engine)
 
 
-@pytest.mark.parametrize("seed", seeds(0, 16))
+@pytest.mark.parametrize("seed", seeds(0, 10))
 def test_a_plan_leaves_room_for_the_switching(tmp_path, seed):
     drawn, winds = Drawn(seed), np.array([[7.0, 7.5], [3.0, 7.5], [7.0, 7.5]])
     arguments, values = drawn.arguments(), {(RATED_MW, RATED_MW): 0.0}

@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import breadth_first_order, connected_components
+from scipy.sparse.csgraph import breadth_first_order
 
+from gridstep.compiled import compiled
 from gridstep.core.arrays import Bools, Ints
 
 
@@ -112,13 +113,10 @@ class SwitchGraph:
         return conducting[:, :-1]
 
     def _islands(self, conducting: Bools) -> tuple[int, Ints]:
-        """How many there are in the whole batch, and each one's number as [topology, bus]."""
-        count, n = len(conducting), len(self.is_source)
-        rows, branches = np.nonzero(conducting)
-        starts, ends = (self.ends[branches] + n * rows[:, None]).T
-        copies = csr_array((np.ones(len(rows)), (starts, ends)), (count * n, count * n))
-        total, islands = connected_components(copies, directed=False)
-        return total, islands.reshape(count, n)
+        """A bound on their numbers in the whole batch, and each one's number as [topology, bus]."""
+        n = len(self.is_source)
+        islands = _lowest_bus_of_island(np.ascontiguousarray(self.ends), np.ascontiguousarray(conducting), n)
+        return islands.size, islands + n * np.arange(len(islands))[:, None]
 
     def supplied(self, conducting: Bools) -> Bools:
         """[topology, bus]"""
@@ -159,3 +157,25 @@ class SwitchGraph:
             if not (spurs := left & (degree[self.ends] == 1).any(axis=1)).any():
                 return np.flatnonzero(left)
             left &= ~spurs
+
+
+@compiled
+def _lowest_bus_of_island(ends: Ints, conducting: Bools, bus_count: int) -> Ints:
+    """[topology, bus], by union-find."""
+    lowest = np.empty((len(conducting), bus_count), np.int64)
+    for topology in range(len(conducting)):
+        for bus in range(bus_count):
+            lowest[topology, bus] = bus
+        for branch in range(len(ends)):
+            if conducting[topology, branch]:
+                one, other = ends[branch, 0], ends[branch, 1]
+                while lowest[topology, one] != one:
+                    lowest[topology, one] = lowest[topology, lowest[topology, one]]
+                    one = lowest[topology, one]
+                while lowest[topology, other] != other:
+                    lowest[topology, other] = lowest[topology, lowest[topology, other]]
+                    other = lowest[topology, other]
+                lowest[topology, max(one, other)] = min(one, other)
+        for bus in range(bus_count):
+            lowest[topology, bus] = lowest[topology, lowest[topology, bus]]
+    return lowest

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from functools import lru_cache, partial
 
 import numpy as np
@@ -65,9 +66,10 @@ class Trials:
         self.floor = -np.inf if self._grid.model.dispatched else 0.0
         # A dispatch by costs takes Ipopt, which is worth some hundreds of power flows.
         self.screening_is_cheap = bool(self._grid.model.dispatched) and len(space.prices) <= _FLOWS_PER_IPOPT
-        self.timed_out = False
+        self.timed_out = self._has_cleared = False
         self.settings: dict[bytes, Floats] = {}
         """The best that `optimise` found for each topology."""
+        self._optimiser = lru_cache(_KEPT_RELAXATIONS)(self._optimiser_of)
         self._relaxation = lru_cache(_KEPT_RELAXATIONS)(self._run_relaxation)
 
     def out_of_time(self) -> bool:
@@ -83,21 +85,28 @@ class Trials:
         return is_past
 
     def _run_relaxation(self, key: bytes) -> tuple[Optimiser, Run]:
-        topology = np.frombuffer(key, bool)
-        optimiser = self._topologies.optimiser_of(self._grid.switched(topology), lambda: self._grid, topology)
+        """Once a topology has resupplied all load, the others need show that only when they get their steps."""
+        optimiser = self._optimiser(key)
+        options = replace(self._options, resupply=False) if self._has_cleared else self._options
         return optimiser, optimiser.run(
-            self._state, self._options, self._deadline, _relaxation_alone, least_moves=False
+            self._state, options, self._deadline, _relaxation_alone, least_moves=False
         )
+
+    def _optimiser_of(self, key: bytes) -> Optimiser:
+        topology = np.frombuffer(key, bool)
+        return self._topologies.optimiser_of(self._grid.switched(topology), lambda: self._grid, topology)
 
     def relax(self, topology: Bools) -> Trial:
         return trial_of(self._space, topology, *self._relaxation(topology.tobytes()))
 
     def optimise(self, topology: Bools) -> Trial:
-        optimiser = self._relaxation(topology.tobytes())[0]
+        optimiser = self._optimiser(topology.tobytes())
         run = optimiser.run(self._state, self._options, self._deadline, least_moves=False)
         self.timed_out |= run.problem.timed_out
         self.settings[topology.tobytes()] = run.after.setting
-        return trial_of(self._space, topology, optimiser, run)
+        trial = trial_of(self._space, topology, optimiser, run)
+        self._has_cleared |= not trial.violation
+        return trial
 
     def estimate_at(self, topology: Bools) -> CostEstimate:
         run = self._relaxation(topology.tobytes())[1]
