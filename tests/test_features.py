@@ -25,6 +25,12 @@ def distributed(net):
 FEATURES = {
     "N-1": OUTAGE,
     "curative controls": OUTAGE | {"controls": FARMS.assign(curative=True)},
+    "curative switching and resupply": {
+        "controls": pd.concat([FARMS, LINES.assign(curative=True)]),
+        "contingencies": [("line", 2)],
+        "resupply": True,
+    },
+    "regulators": OUTAGE | {"regulate": {"trafo": (1.0, 1.02)}},
     "switching": {"controls": pd.concat([FARMS, LINES]), "max_switchings": 2},
     "sharing": {"sharing": "pro-rata"},
     "balanced": {"controls": FARMS.assign(price_up=1.0, max_p_mw=8.0), "balanced": True},

@@ -35,6 +35,21 @@ def test_the_examples_print_what_the_page_shows(page, tmp_path, monkeypatch, cap
     assert compared >= 2
 
 
+@pytest.mark.long
+def test_the_operating_day_runs_as_it_stands(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for language, code, _ in EXAMPLE.findall((ROOT / "docs/operating-day.md").read_text("utf-8")):
+        if language == "python":
+            exec(code, names)
+        else:
+            with pytest.raises(SystemExit, match="0"):
+                main(shlex.split(code)[1:])
+    assert (gridstep.open_series("morning").command_list()["from"] < 100).any()
+    assert "switch" in Path("playbook.csv").read_text()
+    assert Path("statement.xlsx").exists()
+
+
 def test_every_link_leads_to_a_page_or_a_heading():
     broken = []
     for page in PAGES:

@@ -173,6 +173,7 @@ def chosen_controls(
     say: Callable[[str], None] = lambda note: print(note, file=sys.stderr),
 ) -> Any:
     """The controls file or else the selection: by default all wind farms or, without any, all sgens."""
+    from gridstep.grid.controls.rows import SWITCHES
     from gridstep.grid.controls.template import has_wind, select_controls
 
     selected = wind or sgens or taps or shunts or switches
