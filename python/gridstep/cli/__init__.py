@@ -6,7 +6,7 @@ from typing import Any
 
 import typer
 
-from gridstep.cli import compare, controls, doctor, export, hosting, opf, paper, report, series, solve
+from gridstep.cli import compare, controls, doctor, export, hosting, opf, paper, replay, report, series, solve
 from gridstep.cli.around import wrapped
 from gridstep.cli.groups import with_groups
 from gridstep.errors import EngineError, InputError
@@ -20,6 +20,7 @@ app = typer.Typer(
 )
 app.command("solve")(solve.command)
 app.command("series")(series.command)
+app.command("replay")(replay.command)
 app.command("report")(report.command)
 app.command("controls")(controls.command)
 app.command("opf")(opf.command)

@@ -1,5 +1,6 @@
 """The options that several commands share, and what turns them into arguments."""
 
+import glob
 import os
 import re
 import sys
@@ -156,6 +157,19 @@ Json = Annotated[bool, _option("--json", panel="Output", help="Print one JSON ob
 Out = Annotated[Path | None, _option("--out", panel="Output", help="Write the set points to CSV or xlsx.")]
 Report = Annotated[Path | None, _option("--report", panel="Output", help="Write a report as one HTML file.")]
 Verbose = Annotated[bool, _option("--verbose", panel="Output", help="Log each step of the method to stderr.")]
+
+
+MANY_FILES = "Repeat the option, part files by commas, or quote a pattern such as 'members/*.csv'."
+
+
+def files_in(given: list[str], flag: str) -> list[Path]:
+    files = []
+    for name in (part for text in given for part in ([text] if Path(text).exists() else text.split(","))):
+        found = [name] if Path(name).exists() else sorted(glob.glob(name))
+        if not found:
+            raise InputError(f"{flag}: there is no file {name}")
+        files += [Path(one) for one in found]
+    return files
 
 
 def chosen_controls(

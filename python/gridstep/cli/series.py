@@ -61,6 +61,19 @@ Check = Annotated[
     str | None,
     _series("--check", "The steps that runpp confirms: sample, all or none. Default: all of a plan."),
 ]
+Ensemble = Annotated[
+    list[str] | None,
+    _series("--ensemble", f"Other forecasts that the plan must hold in. {o.MANY_FILES}", metavar="FILES"),
+]
+ForecastError = Annotated[
+    str | None,
+    _series(
+        "--forecast-error", "Draw such forecasts: errors in percent of rated power.", metavar="sgen=10,load=3"
+    ),
+]
+Risk = Annotated[
+    float, _series("--risk", "The share of those forecasts that may break a limit in each step.")
+]
 After = Annotated[
     Path | None, _series("--after", "Start from what this earlier series has in force.", metavar="DIR")
 ]
@@ -153,6 +166,15 @@ def _write_report(series: SeriesResult, retrofit: bool) -> None:
         print(f"gridstep: warning: the results are stored, but the report failed: {error}", file=sys.stderr)
 
 
+def _errors(text: str) -> dict[str, float]:
+    try:
+        return {
+            name.strip(): float(value) for name, value in (re.split("[=:]", part) for part in text.split(","))
+        }
+    except ValueError:
+        raise InputError(Fault(f"{text!r} is not like sgen=10,load=3", field="--forecast-error")) from None
+
+
 @dataclass(frozen=True)
 class Steps(g.Group):
     """Which time steps are solved, and how."""
@@ -162,13 +184,20 @@ class Steps(g.Group):
     step_minutes: StepMinutes = None
     horizon: Horizon = None
     after: After = None
+    ensemble: Ensemble = None
+    forecast_error: ForecastError = None
+    risk: Risk = 0.0
     check: Check = None
     chunk_steps: ChunkSteps = 96
     workers: Workers = None
     scheduler: Scheduler = None
 
     def arguments(self) -> dict[str, Any]:
-        return super().arguments() | {"time_steps": time_step_rows(self.time_steps)}
+        return super().arguments() | {
+            "time_steps": time_step_rows(self.time_steps),
+            "ensemble": o.files_in(self.ensemble, "--ensemble") if self.ensemble else None,
+            "forecast_error": None if self.forecast_error is None else _errors(self.forecast_error),
+        }
 
 
 def command(

@@ -11,6 +11,7 @@ from gridstep.report import plan, single, timecharts, totals, words
 from gridstep.report.answer import Answer
 from gridstep.report.clock import Clock
 from gridstep.report.drawing import Bubble, Drawing, Mark, draw
+from gridstep.report.ensemble import ensemble_view
 from gridstep.report.series_answer import answer, is_priced
 from gridstep.report.topology import Key, Topology
 from gridstep.report.words import Row, amount, full_name
@@ -136,6 +137,7 @@ def page_view(result: SeriesResult, topology: Topology | None, retrofit: Retrofi
         "period_totals": np.sum([unit["periods"] for unit in units], axis=0).tolist(),
         "positioners": positioners,
         "regulators": totals.by_regulator(result),
+        "ensemble": ensemble_view(result),
         "cured": totals.by_outage(result),
         "retrofit": retrofit,
         "retrofits": retrofits,

@@ -35,6 +35,8 @@ class PlanDraft:
         self.present = self._joined.present.reshape(shape)
         self.lower, self.upper = box.lower.reshape(shape).copy(), box.upper.reshape(shape).copy()
         self.levels = box.levels.reshape(*shape, box.levels.shape[1]).copy()
+        self.available = self.upper[:, None].copy()
+        """[step, member, control]: the most that a cap can leave a unit."""
         self.exclusive = np.zeros((0, 2), np.int64)
         self._more = np.zeros((3, 0))
         self._entries, self._bounds = [np.zeros((3, 0))], np.zeros((2, 0))
@@ -104,7 +106,9 @@ class Stepwise(NamedTuple):
 def define_caps(draft: PlanDraft, control: int, row: ControlRow, before: float, budget: Budget) -> Stepwise:
     """A step is a cap that stays in force. One that is never felt is no different from none."""
     present, percents = draft.present[:, control, None], np.array(row.steps_percent)
-    values = np.minimum(percents / 100 * (row.rated_mw or 0.0), draft.upper[:, control, None])
+    values = np.minimum(percents / 100 * (row.rated_mw or 0.0), draft.available[:, :, control, None]).mean(
+        axis=1
+    )
     felt = np.abs(values - present) > _SAME_MW
     kept = felt.any(axis=0) | (percents == before)
     values = np.hstack([np.where(felt, values, present)[:, kept], present])

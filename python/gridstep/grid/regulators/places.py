@@ -62,6 +62,9 @@ class Settled:
         )
         self.devices, self._split = [*positioned, *inverters], len(positioned)
         self._positions, self._inverters = Places(net, positioned), Places(net, inverters)
+        self.columns = {(e, POSITION_COLUMN[e]) for e, _ in positioned} | {
+            (e, "q_mvar") for e, _ in inverters
+        }
 
     def __len__(self) -> int:
         return len(self.devices)

@@ -210,7 +210,7 @@ class Trip:
 
     def point(self, intact: OperatingPoint, state: State | None) -> OperatingPoint:
         if self._dclines:
-            lost = np.bincount(*self._terminals, len(intact.generation)) / self._model.network.base_mva
+            lost = np.bincount(*self._terminals, intact.generation.shape[-1]) / self._model.network.base_mva
             point = self._without_units(intact, state)
             return point._replace(generation=point.generation - lost)
         return self._without_units(intact, state)
@@ -226,7 +226,7 @@ class Trip:
         for (element, index), place in self.generators.items():
             if (element, index) not in dispatched:
                 state[element, "scaling"] = state[element, "scaling"].copy()
-                state[element, "scaling"][place] = 0.0
+                state[element, "scaling"][..., place] = 0.0
         point = model.point(state)
-        point.gain[np.flatnonzero(self._injections)] = 0.0
+        point.gain[..., np.flatnonzero(self._injections)] = 0.0
         return point

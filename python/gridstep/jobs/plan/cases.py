@@ -131,7 +131,7 @@ class StepInTopology:
         if self._alone is None:
             optimiser = self._cases.optimiser
             self.learn(run := optimiser.run(self._state, self._options, least_moves=False), optimiser)
-            self.grow(run.after.setting)
+            StepInTopology.grow(self, run.after.setting)
             return run.after.setting
         return self._alone
 

@@ -17,10 +17,12 @@ from gridstep.grid.state import State
 from gridstep.jobs.deciding import Decision
 from gridstep.jobs.instant.gridmodel import GridModel
 from gridstep.jobs.plan.cases import Barred, StepInTopology
+from gridstep.jobs.plan.ensemble import EnsembleStep, StepEnsemble, in_mean_powers, mean_powers
 from gridstep.jobs.plan.ruled import define_rule
 from gridstep.jobs.plan.shortlist import shortlist
 from gridstep.jobs.topologies import Topologies
 from gridstep.optimise.options import Options
+from gridstep.optimise.plan.ensemble import EnsembleStage
 from gridstep.optimise.plan.problem import Horizon
 from gridstep.optimise.plan.rule import RuleStep
 from gridstep.optimise.plan.run import Planned
@@ -75,6 +77,7 @@ class PlanStep(NamedTuple):
     hours_since: float
     """Since the step before began."""
     alone: Decision
+    ensemble: StepEnsemble | None
 
 
 class Surroundings(NamedTuple):
@@ -94,6 +97,16 @@ class Chosen(NamedTuple):
     """None if the limits on moves leave the step no allowed topology, or no caps that follow the rule."""
     regulators: Floats
     """Where they end."""
+
+
+class Hedge(NamedTuple):
+    """What a plan for an ensemble does in one step, beside the central forecast's set points."""
+
+    caps_mw: Floats
+    """For each control; NaN for none."""
+    mean_cost: float
+    """Of the units, for the step's length."""
+    broken_share: float
 
 
 def _end_range(row: ControlRow, later: StorageSteps) -> Floats:
@@ -118,7 +131,20 @@ class PlanModel:
         guesses = np.array([step.alone.run.after.setting for step in steps])
         hours, hours_since = np.array([(step.hours, step.hours_since) for step in steps]).T
         alone = [model.variables(step.state) for model, step in zip(self._models, steps, strict=True)]
+        self._caps = [
+            step.ensemble.caps(model, step.state)
+            for model, step in zip(self._models, steps, strict=True)
+            if step.ensemble
+        ]
+        for at, caps in enumerate(self._caps):
+            guesses[at] = mean_powers(caps, guesses[at], alone[at].present)
+            alone[at] = in_mean_powers(alone[at], caps, [self._model.rows[row] for row in self._model.owners])
         draft = self._draft = tied.PlanDraft(alone, guesses, hours, hours_since)
+        if self._caps:
+            draft.available = np.minimum(
+                [caps.ceilings for caps in self._caps],
+                np.where(self._caps[0].is_cap, np.inf, draft.available),
+            )
         self._stepwise: list[tied.Stepwise] = []
         self._storages: dict[int, tuple[StorageSteps, Floats]] = {}
         self.run_short: list[int] = []
@@ -138,7 +164,12 @@ class PlanModel:
             for cases in self._cases[at].values():
                 cases.variables = own
             topologies = [self._cases[at].get(t) or Barred(guesses[at]) for t in range(len(self._topologies))]
-            stages.append(Stage(drives, own.candidates, topologies, rule, formulation.cost_scale))
+            scale, ensemble = formulation.cost_scale, steps[at].ensemble
+            stages.append(
+                EnsembleStage(drives, own.candidates, topologies, scale, self._caps[at], ensemble.may_break)
+                if ensemble
+                else Stage(drives, own.candidates, topologies, rule, scale)
+            )
             setting[drives] = stages[-1].setting_for(setting[draft.numbers[at]], taken[at])
             ruled = drives[rule.units if rule else []]
             lower[ruled] = upper[ruled] = setting[ruled]
@@ -197,9 +228,14 @@ class PlanModel:
         listed, barred = shortlist(grid, [step.state for step in steps], alone, options)
         taken = [int((listed == topology).all(axis=1).argmax()) for topology in alone]
         self._topologies, self._cases = listed, list[dict[int, StepInTopology]]()
-        for step, own, allowed in zip(steps, taken, ~barred, strict=True):
+        for at, (step, own, allowed) in enumerate(zip(steps, taken, ~barred, strict=True)):
+            kind = (
+                partial(EnsembleStep, ensemble=step.ensemble, caps=self._caps[at])
+                if step.ensemble
+                else StepInTopology
+            )
             cases = {
-                t: StepInTopology(
+                t: kind(
                     partial(grid.optimiser, step.state, listed[t]),
                     step.state,
                     options,
@@ -272,6 +308,23 @@ class PlanModel:
             stand = stage.ends(setting[None])[0]
             found.append(Chosen(stage.set_points(setting[None])[0], self._topologies[number], own, stand))
         return found
+
+    def for_the_forecast(self, at: int, chosen: Chosen) -> tuple[Floats, Hedge | None]:
+        """The set points of one step under the central forecast."""
+        cases, set_points = chosen.cases, chosen.set_points
+        if not isinstance(cases, EnsembleStep):
+            return set_points, None
+        caps_mw = np.where(self._caps[at].is_cap, self._caps[at].of(set_points), np.inf)
+        variables = self._draft.variables_of(at)
+        moved = (set_points - variables.present) * variables.active
+        cost = (
+            np.maximum(moved, 0) @ variables.price_up * self._steps[at].hours
+            - np.minimum(moved, 0) @ variables.price
+        )
+        hedge = Hedge(
+            np.where(np.isinf(caps_mw), np.nan, caps_mw), float(cost), float(cases.broken(set_points).mean())
+        )
+        return cases.central(set_points), hedge
 
     def devices(self, plan: Planned) -> list[Devices]:
         """After each step."""

@@ -39,6 +39,8 @@ def _changes(levels: Floats, first: float) -> tuple[Ints, Floats]:
 
 def power_levels(row: ControlRow, table: pd.DataFrame) -> Floats:
     """The cap in percent or the set point in MW that is in force, or infinity for none."""
+    if "cap_mw" in table and not row.steps_percent and table["cap_mw"].notna().any():
+        return np.asarray(table["cap_mw"].fillna(_FREE))
     is_set = (
         table["cap_mw"].notna()
         if "cap_mw" in table and row.steps_percent

@@ -67,7 +67,7 @@ class Driver:
         setup, carry = self._setup, replace(carry)
         records = Records(
             timeline,
-            schemas_of(FORMAT_VERSION, setup.horizon is not None, setup.in_order),
+            schemas_of(FORMAT_VERSION, setup.horizon is not None, setup.in_order, bool(setup.members)),
             self._grid.given.model.caveats(),
         )
         outcomes: Iterable[tuple[int, Decided | _Clear | str]]

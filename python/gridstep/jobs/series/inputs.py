@@ -22,10 +22,11 @@ from gridstep.grid.regulators.storing import with_models_as_data, with_models_re
 from gridstep.grid.state import read_state
 from gridstep.io.files import atomic_write
 from gridstep.io.readers.pandapower_files import net_from_json
-from gridstep.jobs.series.study import Setup, Study, Timeline
+from gridstep.jobs.series.study import Ensemble, Setup, Study, Timeline
 from gridstep.optimise.options import Options
 
 GRID, CONTROLS, PROFILES = "inputs/grid.json", "inputs/controls.json", "inputs/profiles.parquet"
+ENSEMBLE = "inputs/ensemble.parquet"
 
 _UNUSED = ("profiles", "loadcases", "output_writer", ADDED)
 
@@ -115,7 +116,12 @@ def fingerprints(study: Study) -> dict[str, str]:
         else []
     )
     settings = repr((float(net.sn_mva), float(net.f_hz), sorted(net.get("user_pf_options", {}).items())))
-    arrays = (timeline.times.astype("M8[s]"), np.nan_to_num(timeline.utc_offsets_h), timeline.values)
+    arrays = (
+        timeline.times.astype("M8[s]"),
+        np.nan_to_num(timeline.utc_offsets_h),
+        timeline.values,
+        *(timeline.ensemble or ())[1:],
+    )
     state = read_state(net)  # to the last bit, which JSON does not keep
     exact = [state[element, name] for element, names in _FIRST_STATE_COLUMNS.items() for name in names]
     return {
@@ -140,6 +146,22 @@ def write_inputs(folder: Path, study: Study) -> None:
         metadata={"elements": _wiring(timeline), "step_hours": repr(timeline.step_hours)} | uneven,
     )
     write_parquet(folder / PROFILES, table)
+    if timeline.ensemble:
+        cells, values = timeline.ensemble
+        steps, members = np.indices(values.shape[:2]).reshape(2, -1)
+        columns = {str(number): values[:, :, number].ravel() for number in range(values.shape[2])}
+        metadata = {"cells": json.dumps([[*key, rows.tolist()] for key, rows in cells.items()])}
+        table = pa.table(
+            {"step": steps + timeline.steps.start, "member": members} | columns, metadata=metadata
+        )
+        write_parquet(folder / ENSEMBLE, table)
+
+
+def read_ensemble(path: Path) -> Ensemble:
+    table = read_parquet(path)
+    cells = {(e, column): np.array(rows) for e, column, rows in json.loads(table.schema.metadata[b"cells"])}
+    values, count = table.to_pandas().to_numpy(float)[:, 2:], table["member"][-1].as_py() + 1
+    return Ensemble(cells, values.reshape(len(values) // count, count, values.shape[1]))
 
 
 def write_parquet(path: Path, table: pa.Table) -> None:

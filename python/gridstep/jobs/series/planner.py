@@ -16,8 +16,10 @@ from gridstep.grid.state import State
 from gridstep.jobs.deciding import Decision, carry_out, decide
 from gridstep.jobs.instant.gridmodel import GridModel
 from gridstep.jobs.instant.run import Hints
-from gridstep.jobs.plan.model import Devices, PlanModel, PlanStep, Surroundings, move_price, slots_of
+from gridstep.jobs.plan.ensemble import StepEnsemble
+from gridstep.jobs.plan.model import Devices, Hedge, PlanModel, PlanStep, Surroundings, move_price, slots_of
 from gridstep.jobs.plan.securing import secure_plan
+from gridstep.jobs.series.ensemble import may_break
 from gridstep.jobs.series.records import Decided, attempt
 from gridstep.jobs.series.study import Setup, Timeline
 from gridstep.jobs.series.windows import Window, storages_in, window_at
@@ -26,6 +28,7 @@ from gridstep.optimise.plan.run import Planned
 from gridstep.progress import doing
 from gridstep.result import Result
 
+_FORECAST_ERROR = "forecast error"
 _NOTHING_ALLOWED = "the limits on moves leave no allowed topology, or no caps that follow the sharing rule"
 
 
@@ -65,6 +68,7 @@ class _Decided(NamedTuple):
     timed_out: bool
     seconds: float
     run_short: list[int]
+    hedge: Hedge | None
 
 
 class Planner:
@@ -128,23 +132,26 @@ class Planner:
             return dict.fromkeys(window.committed, planned), carry
         model, plan = planned
         seconds = (time.monotonic() - started) / len(window.committed)
-        for (step, alone), chosen, devices in zip(
-            sound.items(), model.chosen(plan), model.devices(plan), strict=True
+        for at, ((step, alone), chosen, devices) in enumerate(
+            zip(sound.items(), model.chosen(plan), model.devices(plan), strict=True)
         ):
             if step in window.committed:
+                setting, hedge = model.for_the_forecast(at, chosen)
                 before, carry = carry, PlanCarry(devices, alone.level)
                 decided[step] = (
                     _NOTHING_ALLOWED
                     if chosen.cases is None
                     else _Decided(
                         alone,
-                        *chosen[:2],
+                        self._on_the_steps(setting, devices) if hedge else setting,
+                        chosen.topology,
                         chosen.cases.hints,
                         before,
                         carry,
                         plan.timed_out,
                         seconds,
                         model.run_short,
+                        hedge,
                     )
                 )
         return decided, carry
@@ -160,6 +167,7 @@ class Planner:
                 timeline.spacing[step - timeline.steps.start, 0],
                 timeline.spacing[step - timeline.steps.start, 1],
                 alone.decision,
+                self._ensemble(step),
             )
             for step, alone in sound.items()
         ]
@@ -167,6 +175,23 @@ class Planner:
         model = PlanModel(self._grid, steps, Surroundings(before, after), options)
         seconds = math.inf if options.time_limit is None else options.time_limit * len(window.committed)
         return model, secure_plan(model, len(window.committed) / len(window.steps), started + seconds)
+
+    def _ensemble(self, step: int) -> StepEnsemble | None:
+        if not (count := self._timeline.member_count):
+            return None
+        return StepEnsemble(self._timeline.members(step), count, may_break(self._setup.risk, count))
+
+    def _on_the_steps(self, setting: Floats, devices: Devices) -> Floats:
+        """Without the rounding errors of the way from a mean power to its cap."""
+        slots, rated_mw = (
+            self._slots[self._is_capped],
+            np.array([r.rated_mw for r in self._setup.controls], float),
+        )
+        caps_mw = devices.level[slots] / 100 * rated_mw[self._is_capped]
+        setting[slots] = np.where(
+            np.isclose(setting[slots], caps_mw, rtol=0, atol=1e-7), caps_mw, setting[slots]
+        )
+        return setting
 
     def _moves(self, before: Floats, after: Floats) -> Floats:
         """For each row, its commands or the positions that it moved."""
@@ -195,8 +220,8 @@ class Planner:
         """With the caps in force and the charge, and with the costs of the step's whole length."""
         control_of, after = self._slots, decided.after.devices
         columns: Any = result._tables["setpoints"]
-        moves = self._moves(decided.before.devices.level, after.level)
-        cost = np.where(self._is_position, 0.0, columns["cost"] * hours) + self._move_costs(
+        moves, of_power = self._moves(decided.before.devices.level, after.level), columns["cost"] * hours
+        cost = np.where(self._is_position, 0.0, of_power) + self._move_costs(
             decided.alone.decision.optimiser.model, moves
         )
         caps = np.where(self._is_capped, after.level[control_of], np.nan)
@@ -222,6 +247,15 @@ class Planner:
                 for why, other, m in zip(columns["because_of"], otherwise, moved, strict=True)
             ],
         }
+        if hedge := decided.hedge:
+            caps_mw = np.append(hedge.caps_mw, np.full(len(self._grid.switches), np.nan))[control_of]
+            columns["cap_mw"] = np.where(self._is_capped, columns["cap_mw"], caps_mw)
+            columns["because_of"] = [
+                _FORECAST_ERROR if why in (None, "plan") and capped else why
+                for why, capped in zip(columns["because_of"], ~np.isnan(caps_mw), strict=True)
+            ]
+            cost = cost.sum() + hedge.mean_cost - np.where(self._is_position, 0.0, of_power).sum()
+            result = self._with_risk(result, hedge.broken_share)
         return replace(
             result,
             curtailed_mw=max(result.curtailed_mw - float(shortfall_mw.sum()), 0.0),
@@ -230,10 +264,20 @@ class Planner:
             _tables={**result._tables, "setpoints": columns},
         )
 
+    def _with_risk(self, result: Result, broken_share: float) -> Result:
+        count = self._timeline.member_count
+        broken, allowed = round(broken_share * count), may_break(self._setup.risk, count)
+        if broken > allowed and result.status != "failed":
+            message = f"A limit breaks in {broken} of {count} members, where the risk allows {allowed}."
+            return replace(result, status="infeasible", message=message)
+        return result
+
     def _pending(self, step: int, decided: _Decided) -> Decided:
         options, hours = self._setup.options, self._timeline.hours(step)
         state, alone = self._state(step, decided.before.devices.level), self._alone_columns(decided, hours)
         decision = carry_out(self._grid, state, decided.topology, decided.setting, options, decided.hints)
+
+        alone |= {"broken_share": decided.hedge.broken_share} if decided.hedge else {}
 
         def restate(result: Result) -> Result:
             if result.status == "infeasible" and alone["alone_cleared"]:

@@ -23,6 +23,9 @@ from gridstep.jobs.instant.named_limits import SEPARATOR
 from gridstep.jobs.instant.run import Hints
 from gridstep.jobs.series import inputs
 from gridstep.jobs.series.commands import by_device, count_commands, in_safe_order, list_commands, with_names
+from gridstep.jobs.series.ensemble import with_given_members
+from gridstep.jobs.series.profile_table import ProfilesTable
+from gridstep.jobs.series.replay import replayed
 from gridstep.jobs.series.retrofit import Retrofit, find_retrofits
 from gridstep.jobs.series.schedule import make_schedule
 from gridstep.jobs.series.schema import PLAYBOOK, REGULATORS
@@ -294,6 +297,18 @@ class SeriesResult(ShownInNotebooks):
         if path is not None:
             write_table(table, path)
         return table
+
+    def replay(self, profiles: ProfilesTable | Sequence[ProfilesTable]) -> pd.DataFrame:
+        """A row for each step: what the commands do if these profiles come true. A list adds `member`."""
+        is_list = isinstance(profiles, list | tuple)
+        sources: Any = profiles if is_list else [profiles]
+        timeline = with_given_members(
+            self._setup.net, self._timeline, sources, "profiles", same_columns=False
+        )
+        if not len(self.steps):
+            raise InputError(f"{self.folder} holds no time step yet")
+        table = pd.concat([part.table() for part in replayed(self, timeline)])
+        return table.sort_values(["member", "step"]).reset_index(drop=True).iloc[:, int(not is_list) :]
 
     def retrofit(self, sample: int | None = None, seed: int = 0) -> Retrofit:
         """What each stepwise unit would save if it alone were continuous, judged on `sample` steps."""

@@ -4,11 +4,11 @@ import os
 import signal
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
-from numbers import Integral
+from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +26,12 @@ from gridstep.jobs.instant.contingencies import ContingencyList
 from gridstep.jobs.instant.reasons import unchecked_after_outages
 from gridstep.jobs.series.after import following
 from gridstep.jobs.series.driver import Carry, Driver, Solved
+from gridstep.jobs.series.ensemble import (
+    check_plannable,
+    checked_errors,
+    with_drawn_members,
+    with_given_members,
+)
 from gridstep.jobs.series.inputs import bare_net
 from gridstep.jobs.series.profile_table import ProfilesTable
 from gridstep.jobs.series.progress import progress_bar
@@ -46,6 +52,7 @@ from gridstep.jobs.topologies import Modelling, Topologies
 from gridstep.optimise.options import Options, choice_fault
 
 CHECKS = ("sample", "all", "none")
+_ENSEMBLE_HORIZON = 96
 _FIRST_WITH_REGULATORS = 3
 """A version of the folder."""
 RESUME = "The finished steps are stored; run the same command again to resume."
@@ -64,6 +71,21 @@ def _worker_faults(workers: int | None, scheduler: str | None) -> list[Fault]:
     return (
         [] if workers is None else [Fault("a scheduler brings its own; give one of the two", field="workers")]
     )
+
+
+def _ensemble_faults(options: Options, is_given: bool, is_drawn: bool, risk: object) -> list[Fault]:
+    faults = []
+    if not (isinstance(risk, Real) and 0 <= float(risk) < 1):
+        faults.append(Fault(f"{risk!r} is not a share from 0 to below 1, such as 0.01", field="risk"))
+    elif risk and not (is_given or is_drawn):
+        faults.append(
+            Fault("is a share of members, so it needs an ensemble or a forecast_error", field="risk")
+        )
+    if is_given and is_drawn:
+        faults.append(Fault("draws an ensemble, so give one of the two", field="forecast_error"))
+    message = "follows from what each unit has available, so one command list cannot keep it in all members"
+    refused = [name for name in ("balanced", "sharing") if getattr(options, name) and (is_given or is_drawn)]
+    return faults + [Fault(message, field=name) for name in refused]
 
 
 def _outages(grid: Topologies, timeline: Timeline) -> list[Any] | None:
@@ -130,6 +152,9 @@ def solve_series(
     run_control: bool = True,
     regulate: Bands = None,
     after: SeriesResult | str | os.PathLike[str] | None = None,
+    ensemble: Sequence[ProfilesTable] | None = None,
+    forecast_error: Mapping[str, float] | None = None,
+    risk: float = 0.0,
     chunk_steps: int = 96,
     workers: int | None = None,
     scheduler: str | None = None,
@@ -142,13 +167,17 @@ def solve_series(
     If the folder holds part of the same series, only the rest is solved. The net is not changed.
     docs/series.md describes the arguments; those that `solve` has too mean the same.
     With a `horizon`, that many steps are optimised together, as the plan that docs/plan.md describes.
-    It starts from what the earlier series `after` has in force.
+    It starts from what the earlier series `after` has in force. With an `ensemble` or a `forecast_error`
+    it holds in all but a share `risk` of the members, as docs/forecasts.md describes.
     """
     chosen = method_options(method, options)
     check = check if not isinstance(check, bool) else "all" if check else "none"
     faults = choice_fault("engine", engine, ENGINES) + choice_fault("check", check or "all", CHECKS)
     faults += _count_fault("chunk_steps", chunk_steps) + _worker_faults(workers, scheduler)
     faults += [] if horizon is None else _count_fault("horizon", horizon)
+    faults += _ensemble_faults(chosen, ensemble is not None, forecast_error is not None, risk)
+    if ensemble is not None or forecast_error is not None:
+        horizon = _ENSEMBLE_HORIZON if horizon is None else horizon
     if callable(chosen.score):
         faults.append(Fault("a series stores its options, so it takes a score by name only", field="score"))
     if chosen.lower_bound:
@@ -183,7 +212,16 @@ def solve_series(
     _refuse_ramps_under_a_rule(grid, chosen)
     proof = grid.given
     _refuse_steered_profiles(grid, timeline)
+    errors = None if forecast_error is None else checked_errors(forecast_error)
+    if errors:
+        timeline = with_drawn_members(net, timeline, proof.model.rows, errors)
+    elif ensemble is not None:
+        timeline = with_given_members(net, timeline, ensemble, "ensemble", same_columns=profiles is not None)
+    check_plannable(net, timeline, proof.model.rows)
     setup = Setup(
+        risk=float(risk),
+        members=timeline.member_count,
+        forecast_error=errors,
         net=bare_net(net),
         controls=tuple(proof.model.rows),
         options=chosen,
@@ -205,12 +243,18 @@ def solve_series(
         proof.model.caveats(),
         earlier,
     )
+    return solved_into(folder, study, workers, scheduler, progress)
+
+
+def solved_into(
+    folder: Path, study: Study, workers: int | None, scheduler: str | None, progress: bool
+) -> SeriesResult:
     with claim(folder, study) as store:
         try:
             _fill(store, study, workers, scheduler, progress)
         except EngineError as error:
             raise EngineError(f"{error}. {RESUME}") from error
-    return SeriesResult(folder, _net=setup.net)
+    return SeriesResult(folder, _net=study.setup.net)
 
 
 @contextmanager

@@ -77,12 +77,14 @@ _ALONE = {
 }
 
 
-def schemas_of(version: int, is_plan: bool, in_order: bool = False) -> Schemas:
+def schemas_of(version: int, is_plan: bool, in_order: bool = False, has_members: bool = False) -> Schemas:
     """A folder keeps the version that it was begun with, so that all files of a table are alike."""
     schemas = _VERSIONS[version]
     if is_plan:
         setpoints = dict.fromkeys(("cap_mw", "soc_percent", *["shortfall_mw"] * (version > 2)), _NUMBER)
-        schemas = _with_columns(schemas, setpoints=setpoints, steps=_ALONE)
+        schemas = _with_columns(
+            schemas, setpoints=setpoints, steps=_ALONE | ({"broken_share": _NUMBER} if has_members else {})
+        )
     if is_plan or in_order:
         schemas = {"carry": _CARRY, **({"regulators": REGULATORS} if version > 2 else {}), **schemas}
     return schemas

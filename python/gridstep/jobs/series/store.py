@@ -39,7 +39,8 @@ class Store:
         self.chunks = chunks_of(self.steps, self.manifest["settings"]["chunk_steps"])
         self.is_plan = self.manifest["settings"]["horizon"] is not None
         self.in_order = self.is_plan or bool(self.manifest["settings"]["has_regulators"])
-        self.schemas = schemas_of(self.manifest["format_version"], self.is_plan, self.in_order)
+        has_members = bool(self.manifest["settings"]["members"])
+        self.schemas = schemas_of(self.manifest["format_version"], self.is_plan, self.in_order, has_members)
 
     def _file(self, table: str, chunk: range) -> str:
         return f"{table}/{chunk.start:07d}.parquet"

@@ -1,7 +1,7 @@
 """Everything that decides the results of a series."""
 
 from dataclasses import MISSING, dataclass, field, fields, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +14,15 @@ from gridstep.optimise.options import Options
 
 Key = tuple[str, str]
 """An element table and one of its columns."""
+
+
+class Ensemble(NamedTuple):
+    """Where other forecasts differ from a timeline's own."""
+
+    cells: dict[Key, Ints]
+    """The rows of each column, which is one of the timeline's."""
+    values: Floats
+    """[step, member, cell]"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,12 +42,20 @@ class Timeline:
     values: Floats
     columns: dict[Key, Ints]
     factors: dict[Key, Floats]
+    ensemble: Ensemble | None = None
 
     def part(self, steps: range) -> Self:
         rows = slice(steps.start - self.steps.start, steps.stop - self.steps.start)
         times, offsets, values = self.times[rows], self.utc_offsets_h[rows], self.values[rows]
+        ensemble = self.ensemble and self.ensemble._replace(values=self.ensemble.values[rows])
         return replace(
-            self, steps=steps, times=times, utc_offsets_h=offsets, spacing=self.spacing[rows], values=values
+            self,
+            ensemble=ensemble,
+            steps=steps,
+            times=times,
+            utc_offsets_h=offsets,
+            spacing=self.spacing[rows],
+            values=values,
         )
 
     def injections(self, steps: int | range) -> dict[Key, Floats]:
@@ -48,6 +65,20 @@ class Timeline:
     def column(self, key: Key, steps: int | range) -> Floats:
         rows = np.asarray(steps, np.int64)[..., None] - self.steps.start
         return self.values[rows, self.columns[key]] * self.factors[key]
+
+    @property
+    def member_count(self) -> int:
+        return self.ensemble.values.shape[1] if self.ensemble else 0
+
+    def members(self, step: int) -> dict[Key, Floats]:
+        """The columns in which they differ from the central forecast, as a batch."""
+        found: dict[Key, Floats] = {}
+        if self.ensemble:
+            values = self.ensemble.values[step - self.steps.start]
+            for key, rows in self.ensemble.cells.items():
+                found[key] = np.tile(self.column(key, step), (len(values), 1))
+                found[key][:, rows], values = values[:, : len(rows)], values[:, len(rows) :]
+        return found
 
     def hours(self, step: int) -> float:
         return float(self.spacing[step - self.steps.start, 0])
@@ -75,6 +106,10 @@ class Setup:
     chunk_steps: int
     horizon: int | None = None
     has_regulators: bool = False
+    risk: float = 0.0
+    members: int = 0
+    forecast_error: dict[str, float] | None = None
+    """With every default filled in, if the members were drawn."""
 
     @property
     def in_order(self) -> bool:

@@ -85,7 +85,7 @@ class Trials:
         return is_past
 
     def _run_relaxation(self, key: bytes) -> tuple[Optimiser, Run]:
-        """Once a topology has resupplied all load, the others need show that only when they get their steps."""
+        """Once a topology has resupplied all load, the others must show that only with their steps."""
         optimiser = self._optimiser(key)
         options = replace(self._options, resupply=False) if self._has_cleared else self._options
         return optimiser, optimiser.run(

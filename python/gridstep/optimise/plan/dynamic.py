@@ -205,32 +205,31 @@ def spread(sums: Floats, filled: int, terms: Floats) -> int:
 
 @compiled
 def linear_table(
-    a: Floats, excess: Floats, starts: Ints, changes: Floats, costs: Floats, sizes: Ints, charges: Floats
+    effects: Floats, excess: Floats, starts: Ints, costs: Floats, sizes: Ints, charges: Floats
 ) -> Floats:
     """[step, combination]: the costs of a few chains' states, and the charges for the limits they break.
 
-    `a` is [row, chain], and the rows of each step begin at `starts`. `changes` and `costs` are
+    `effects` on the excess are [row, chain, state], and the rows of each step begin at `starts`. `costs` are
     [chain, step, state]. `charges` are for each unit of violation, and for any at all.
     """
     steps, count = len(starts) - 1, int(np.prod(sizes))
     table, sums, violation = np.zeros((steps, count)), np.empty(count), np.empty(count)
-    terms, reach = np.empty(sizes.max()), np.empty((len(sizes), 2))
     for step in range(steps):
         filled = 1
         for k in range(len(sizes)):
             filled = spread(table[step], filled, costs[k, step, : sizes[k]])
-            reach[k, 0], reach[k, 1] = changes[k, step, : sizes[k]].min(), changes[k, step, : sizes[k]].max()
         violation[:] = 0.0
         for row in range(starts[step], starts[step + 1]):
             worst = excess[row]
             for k in range(len(sizes)):
-                worst += max(a[row, k] * reach[k, 0], a[row, k] * reach[k, 1])
+                most = 0.0
+                for state in range(sizes[k]):
+                    most = max(most, effects[row, k, state])
+                worst += most
             if worst > 0:
                 sums[0], filled = excess[row], 1
                 for k in range(len(sizes)):
-                    for state in range(sizes[k]):
-                        terms[state] = a[row, k] * changes[k, step, state]
-                    filled = spread(sums, filled, terms[: sizes[k]])
+                    filled = spread(sums, filled, effects[row, k, : sizes[k]])
                 for i in range(count):
                     violation[i] += max(sums[i], 0.0)
         for i in range(count):

@@ -53,7 +53,10 @@ class _LinearPlan:
         self._near = [self._near_states(number) for number in range(len(slopes))]
         self._automata = cache(lambda number: problem.automata(number, self._near[number]))
         spans = np.array([np.ptp(chain.values, axis=1) for chain in problem.chains]).T
-        self._effects = np.abs(self._a) * spans[self._step_of_row]
+        self._effects, self._scale = np.abs(self._a) * spans[self._step_of_row], np.ones(len(self._excess))
+        self._terms = cache(self._terms_of)
+        for number in range(len(slopes)) if any(part.members for part in rows) else ():
+            self._effects[:, number] = np.ptp(self._terms(number), axis=1)
 
     def _near_states(self, number: int) -> Ints:
         chain, path = self._problem.chains[number], self.states[number]
@@ -65,9 +68,17 @@ class _LinearPlan:
             states = np.union1d(states[:: len(states) // _MOST_POSITIONS + 1], [chain.first, *path])
         return states
 
-    def _values(self, number: int) -> Floats:
-        values: Floats = self._problem.chains[number].values[self._steps, self.states[number]]
-        return values
+    def _terms_of(self, number: int) -> Floats:
+        """[row, near state]: a chain's part of each excess."""
+        values, place = (
+            self._problem.chains[number].values[:, self._near[number]],
+            self._problem.places[number],
+        )
+        terms = self._a[:, number, None] * values[self._step_of_row]
+        for rows, own, first in zip(self._rows, values, self._starts, strict=False):
+            if rows.members and place < len(rows.members.caps.is_cap):
+                terms[first : first + len(rows.b)] = rows.members.terms(own, place)
+        return np.asarray(terms * self._scale[:, None])
 
     def soften(self, plan: Plan, markup: float) -> None:
         """Count each excess at the price of the recourse that could remove it, if there is any."""
@@ -85,11 +96,8 @@ class _LinearPlan:
                 ((cost + 1e-12) * good).sum(axis=1) / np.maximum((relief * good).sum(axis=1), 1e-30)
             )
         scale = np.minimum(markup * np.concatenate(prices), problem.penalty)
-        self._a, self._excess, self._effects = (
-            self._a * scale[:, None],
-            self._excess * scale,
-            self._effects * scale[:, None],
-        )
+        self._scale, self._excess, self._effects = scale, self._excess * scale, self._effects * scale[:, None]
+        self._terms.cache_clear()
         self._charges = np.array([1.0, 0.0])
 
     def perturbed_costs(self, rng: np.random.Generator) -> list[Floats]:
@@ -119,14 +127,17 @@ class _LinearPlan:
 
     def optimise(self, group: list[int], state_costs: list[Floats]) -> None:
         """Give these chains their best paths while the others keep theirs."""
-        chains, automata = self._problem.chains, [self._automata(c) for c in group]
-        sizes, before = np.array([len(one.states) for one in automata]), [self._values(c) for c in group]
-        changes, costs = np.zeros((2, len(group), len(self._steps), sizes.max()))
+        automata = [self._automata(c) for c in group]
+        sizes, rows = np.array([len(one.states) for one in automata]), np.arange(len(self._excess))
+        costs, effects = (
+            np.zeros((len(group), len(self._steps), sizes.max())),
+            np.zeros((len(rows), len(group), sizes.max())),
+        )
         for k, (c, one) in enumerate(zip(group, automata, strict=True)):
-            changes[k, :, : sizes[k]] = chains[c].values[:, one.states] - before[k][:, None]
+            terms, now = self._terms(c), np.searchsorted(one.states, self.states[c])[self._step_of_row]
+            effects[:, k, : sizes[k]] = terms - terms[rows, now, None]
             costs[k, :, : sizes[k]] = state_costs[c][:, one.states]
-        a = np.ascontiguousarray(self._a[:, group])
-        table = linear_table(a, self._excess, self._starts, changes, costs, sizes, self._charges)
+        table = linear_table(effects, self._excess, self._starts, costs, sizes, self._charges)
         paths = within_budgets(automata, table, _MOST_NODES_WITH_BUDGETS if len(group) > 1 else 1e6)
         if paths is None:
             self.optimise(group[:-1], state_costs)
@@ -134,7 +145,7 @@ class _LinearPlan:
         for k, (c, path) in enumerate(zip(group, paths, strict=True)):
             if (path != self.states[c]).any():
                 self.states[c] = path
-                self._excess += a[:, k] * (self._values(c) - before[k])[self._step_of_row]
+                self._excess += effects[rows, k, np.searchsorted(automata[k].states, path)[self._step_of_row]]
 
 
 def _checked(problem: PlanProblem, states: Ints, last: Plan) -> Plan:

@@ -6,7 +6,9 @@ from typing import NamedTuple, Protocol, Self
 import numpy as np
 
 from gridstep.core.arrays import Floats, Ints
+from gridstep.core.caps import Caps
 from gridstep.core.limits import TOLERANCE
+from gridstep.core.network import OperatingPoint
 from gridstep.core.stacking import stack_point
 from gridstep.core.variables import Candidates
 from gridstep.optimise.plan.rule import RuleStep
@@ -14,7 +16,7 @@ from gridstep.optimise.problem import Dispatch, Problem
 from gridstep.optimise.relaxation import relax
 from gridstep.physics.protocol import Linearisation
 
-_DIVERGED = 1e3
+DIVERGED = 1e3
 """The violation that a diverged power flow counts as."""
 _MOST_GRADIENTS = 1000
 _MOST_ROWS = 256
@@ -24,6 +26,28 @@ _SHARES_TRIED = 33
 _REGULATOR_DIGITS = 3
 
 
+class MemberRows(NamedTuple):
+    """Limits that are linear in the controls of one member each: gradient·controls − offset is the excess."""
+
+    caps: Caps
+    member: Ints
+    gradient: Floats
+    offset: Floats
+
+    def excess(self, setting: Floats) -> Floats:
+        controls = np.minimum(
+            self.caps.of(setting[: self.gradient.shape[1]]), self.caps.ceilings[self.member]
+        )
+        return np.asarray((self.gradient * controls).sum(axis=1) - self.offset)
+
+    def terms(self, values: Floats, control: int) -> Floats:
+        """[row, value]: one control's part of that sum, for some values of its variable."""
+        caps = self.caps.alone(control).of(values[:, None]).T
+        return np.asarray(
+            self.gradient[:, [control]] * np.minimum(caps, self.caps.ceilings[self.member, control, None])
+        )
+
+
 class StepRows(NamedTuple):
     """Linearised limits on a stage's variables: a·x − b is the excess."""
 
@@ -31,21 +55,30 @@ class StepRows(NamedTuple):
     b: Floats
     limit: Ints
     """Names the case, the quantity, and which of its limits."""
+    members: MemberRows | None = None
+    """With an ensemble, the same limits with the kink where a member begins to feel a cap."""
 
     @classmethod
     def none(cls, width: int) -> Self:
         return cls(np.zeros((0, width)), np.zeros(0), np.zeros(0, np.int64))
 
     def excess(self, setting: Floats) -> Floats:
+        if self.members:
+            return self.members.excess(setting)
         return self.a @ setting - self.b
 
     def only(self, chosen: Ints) -> Self:
-        return type(self)(self.a[chosen], self.b[chosen], self.limit[chosen])
+        members = self.members and MemberRows._make(
+            [self.members.caps, *(part[chosen] for part in self.members[1:])]
+        )
+        return type(self)(self.a[chosen], self.b[chosen], self.limit[chosen], members)
 
     def joined(self, other: Self) -> Self:
-        return type(self)(
-            np.vstack([self.a, other.a]), np.append(self.b, other.b), np.append(self.limit, other.limit)
-        )
+        members = self.members or other.members
+        if self.members and other.members:
+            parts = map(np.concatenate, zip(self.members[1:], other.members[1:], strict=True))
+            members = MemberRows._make([self.members.caps, *parts])
+        return self._make([*map(np.concatenate, zip(self[:3], other[:3], strict=True)), members])
 
 
 class StepTangent(NamedTuple):
@@ -65,7 +98,7 @@ class StepTangent(NamedTuple):
 
     @property
     def diverged(self) -> bool:
-        return self.violation >= _DIVERGED
+        return self.violation >= DIVERGED
 
 
 def key_of(regulators: Floats) -> bytes:
@@ -101,9 +134,11 @@ class Case:
         """Linearised limits on the controls, as limits on the set points."""
         return a, excess
 
-    def linearise(self, controls: Floats) -> Linearisation | None:
+    def linearise(self, controls: Floats, injections: OperatingPoint | None = None) -> Linearisation | None:
         """On a large grid, only the readings and the quantities nearest to their limits get a gradient."""
         problem, blocks = self.loaded(), self.problem.network.blocks
+        if injections is not None:
+            problem.engine.load(injections)
         if blocks.count <= _MOST_GRADIENTS:
             point = problem.engine.linearise(controls)
         else:
@@ -214,7 +249,7 @@ class Stage:
     def _totals(self, topology: Topology, violation: Floats, cost: Floats, set_points: Floats) -> Floats:
         violation = violation + topology.fixed_violation()
         cost = cost if self._rule is None else cost + self._rule.cost(set_points)
-        violation = np.where(np.isinf(violation), _DIVERGED, np.minimum(violation, _DIVERGED - 1))
+        violation = np.where(np.isinf(violation), DIVERGED, np.minimum(violation, DIVERGED - 1))
         return np.array([violation, cost / self._scale])
 
     def flows(self, settings: Floats) -> Floats:
@@ -222,14 +257,18 @@ class Stage:
         found, numbers = np.zeros((2, len(settings))), np.array([*map(self.topology_of, settings)])
         for number in np.unique(numbers).tolist():
             topology, set_points = self.topology(number), self.set_points(settings[numbers == number])
-            sums = np.zeros((2, len(set_points)))
-            for case, rows in (part for whole in topology.cases() for part in whole.alike(set_points)):
-                controls, problem = case.controls(set_points[rows]), case.loaded()
-                sums[:, rows] += np.hstack(
-                    [self._judge(case, problem.power_flows(b)) for b in problem.batches(controls)]
-                )
-            found[:, numbers == number] = self._totals(topology, sums[0], sums[1], set_points)
+            violation, cost = self._sums(topology, set_points)
+            found[:, numbers == number] = self._totals(topology, violation, cost, set_points)
         return found
+
+    def _sums(self, topology: Topology, set_points: Floats) -> Floats:
+        sums = np.zeros((2, len(set_points)))
+        for case, rows in (part for whole in topology.cases() for part in whole.alike(set_points)):
+            controls, problem = case.controls(set_points[rows]), case.loaded()
+            sums[:, rows] += np.hstack(
+                [self._judge(case, problem.power_flows(b)) for b in problem.batches(controls)]
+            )
+        return sums
 
     def settled(self, setting: Floats) -> Floats:
         """With the continuous variables at their best for this step alone."""
@@ -250,20 +289,14 @@ class Stage:
     def tangent(self, setting: Floats, *, fallback_starts: bool = True) -> StepTangent:
         topology, set_points = self.topology(self.topology_of(setting)), self.set_points(setting[None])[0]
         sums, slope, parts = np.zeros(2), np.zeros(self._count), []
-        for number, whole in enumerate(topology.cases()):
-            ((case, _),) = whole.alike(set_points[None])
-            if (point := case.linearise(case.controls(set_points[None])[0])) is None:
+        for number, case in enumerate(topology.cases()):
+            if not (found := self._linearised(case, set_points, number)):
                 rows = self._rows_from_afar(setting, case) if fallback_starts else StepRows.none(len(setting))
                 return StepTangent(
-                    setting, _DIVERGED, 0.0, np.zeros(len(setting)), rows, self.start, self.start
+                    setting, DIVERGED, 0.0, np.zeros(len(setting)), rows, self.start, self.start
                 )
-            sums += (judged := self._judge(case, point.quantities))
-            if (costs := case.problem.formulation.reading_costs) is not None:
-                readings = case.problem.network.blocks.readings
-                slope += np.mean(costs.slopes(point.quantities[readings]), axis=0) @ point.gradient[readings]
-            a, excess, limit = self._near_limits(case, point)
-            a, excess = case.in_set_points(a, excess, set_points, bool(judged[0] == 0))
-            parts.append((a, excess, limit + number * _LIMITS_PER_CASE))
+            sums, slope = sums + found[0], slope + found[1]
+            parts.append(found[2])
         violation, cost = self._totals(topology, sums[0], sums[1], set_points).tolist()
         slope = self._in_variables(
             (slope if self._rule is None else slope - self._rule.prices)[None], setting
@@ -277,6 +310,21 @@ class Stage:
             self.start,
             self.ends(setting[None])[0],
         )
+
+    def _linearised(
+        self, whole: Case, set_points: Floats, number: int
+    ) -> tuple[Floats, Floats, tuple[Floats, Floats, Ints]] | None:
+        """A case's violation and own cost, the slope of that, and its near limits. None if it diverges."""
+        ((case, _),) = whole.alike(set_points[None])
+        if (point := case.linearise(case.controls(set_points[None])[0])) is None:
+            return None
+        judged, slope = np.array(self._judge(case, point.quantities)), np.zeros(self._count)
+        if (costs := case.problem.formulation.reading_costs) is not None:
+            readings = case.problem.network.blocks.readings
+            slope += np.mean(costs.slopes(point.quantities[readings]), axis=0) @ point.gradient[readings]
+        a, excess, limit = self._near_limits(case, point)
+        a, excess = case.in_set_points(a, excess, set_points, bool(judged[0] == 0))
+        return judged, slope, (a, excess, limit + number * _LIMITS_PER_CASE)
 
     def _swing(self, gradient: Floats, at: Floats) -> Floats:
         return np.abs(gradient) @ np.maximum(self._box.upper - at, at - self._box.lower)
