@@ -163,7 +163,7 @@ def test_a_plant_that_may_lose_energy_may_be_larger():
     profiles = pd.DataFrame({"sgen.1.p_mw": fed})
     for percent in (0, 3, 20):
         expected = brentq(
-            lambda mw: np.maximum(mw * shape - rooms, 0).sum() - percent / 100 * mw * shape.sum() - 1e-9,
+            lambda mw: np.maximum(mw * shape - rooms, 0).sum() - percent / 100 * mw * shape.sum() - 1e-9,  # noqa: B023
             0.1,
             100,
         )

@@ -191,7 +191,17 @@ def test_the_command_line_plans_replays_and_reports(tmp_path, monkeypatch):
     FARMS.to_csv("farms.csv", index=False)
     for name, wind_mw in (("central", 4.0), ("m1", 3.0), ("m2", 7.5)):
         profiles([[wind_mw, wind_mw]] * 2).to_csv(f"{name}.csv", index=False)
-    common = ["series", "grid.json", "--controls", "farms.csv", "--profiles", "central.csv", "--out"]
+    common = [
+        "series",
+        "grid.json",
+        "--controls",
+        "farms.csv",
+        "--profiles",
+        "central.csv",
+        "--horizon",
+        "2",
+        "--out",
+    ]
     for more, exit_code in (
         (["plain"], 1),
         (["given", "--ensemble", "m*.csv"], 0),

@@ -22,7 +22,7 @@ def command(
 ) -> None:
     """Carry out a series' commands while other profiles come true."""
     files = o.files_in(profiles, "--profiles")
-    o.check_output(out, ".csv", ".xlsx", inputs=files)
+    o.check_output(out, ".csv", ".xlsx", inputs=tuple(files))
 
     from gridstep.io.tables.writer import write_table
     from gridstep.jobs.series.result import open_series

@@ -1,7 +1,7 @@
 """One cap for a unit whose available power differs between the members of an ensemble.
 
-A plan's variable is then the unit's mean power under the cap. That rises with the cap, so it names it, and the
-mean cost is linear in it. A control that is no cap has its variable's value in every member.
+A plan's variable is then the unit's mean power under the cap. That rises with the cap, so it names it, and
+the mean cost is linear in it. A control that is no cap has its variable's value in every member.
 """
 
 from dataclasses import dataclass
@@ -60,4 +60,4 @@ class Caps:
         tops = np.minimum(ceilings, self.available.max(axis=0))
         run = variables - self.mean_under((1 - _CHORD) * tops)
         chords = np.divide(_CHORD * tops, run, out=np.zeros(run.shape), where=run > SAME_MW)
-        return np.where(ceilings > caps, 1 / share, chords * is_broken[:, None])
+        return np.asarray(np.where(ceilings > caps, 1 / share, chords * is_broken[:, None]))

@@ -22,7 +22,7 @@ class Verdicts(NamedTuple):
     excess: Floats
     limits: Floats
     outages: Ints
-    """These four are [member, watchlist entry], in the stage that is worst for the entry; -1 is the intact grid."""
+    """These four are [member, watchlist entry], in each entry's worst stage; -1 is the intact grid."""
 
 
 def member_of(states: State, member: int) -> State:
@@ -52,7 +52,7 @@ def judge_members(optimiser: Optimiser, states: State, settings: Floats, options
     optimiser.engine.load(points.at(0))
     values = watchlist.values(quantities := optimiser.engine.power_flows(settings, points))
     excess = watchlist.excess(values)
-    clear, outages = (excess <= 1).all(axis=1), np.full(values.shape, -1)
+    clear, outages = np.asarray((excess <= 1).all(axis=1)), np.full(values.shape, -1)
     for member in (
         np.flatnonzero(~np.isnan(quantities[:, 0])).tolist() if len(optimiser.contingencies) else ()
     ):

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gridstep.choices import PAPER_METHODS
-from gridstep.core.arrays import Floats, Ints
+from gridstep.core.arrays import Bools, Floats, Ints
 from gridstep.core.variables import Candidates
 from gridstep.optimise.options import Options
 from gridstep.optimise.problem import Dispatch, Problem
@@ -64,7 +64,7 @@ class _Search:
     def _merit(self, dispatch: Dispatch) -> float:
         return self._problem.merit(dispatch) + float(self._charge(dispatch.setting))
 
-    def _may_win(self, merit: Floats | float) -> Floats:
+    def _may_win(self, merit: Floats | float) -> Bools:
         best = self._merit(self.best) if self.best and self.best.feasible else np.inf
         return np.asarray(merit < best - 1e-7 * abs(best) if best < np.inf else np.ones_like(merit, bool))
 

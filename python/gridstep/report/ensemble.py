@@ -1,4 +1,4 @@
-"""A plan for an ensemble: how often its members break a limit, the band of each limit, and the price of safety."""
+"""A plan for an ensemble: how often limits break, the band of each, and the price of safety."""
 
 from dataclasses import replace
 from pathlib import Path

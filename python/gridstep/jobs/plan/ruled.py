@@ -33,7 +33,7 @@ def _on_path(rule: str, rows: Sequence[ControlRow], parts: Sequence[Stepwise]) -
             )
     else:
         for unit in reversed(range(len(parts))):
-            for state[unit] in reversed(range(state[unit])):
+            for state[unit] in reversed(range(state[unit])):  # noqa: B020
                 found.append(tuple(state))
     return np.array([found[int(at)] for at in np.linspace(0, len(found) - 1, _MOST_ON_PATH)], np.int64)
 

@@ -1,4 +1,4 @@
-"""The members of an ensemble: other forecasts that the user gives, or that are drawn around the central one."""
+"""The members of an ensemble: other forecasts that the user gives, or drawn around the central one."""
 
 import math
 import os
@@ -147,7 +147,7 @@ def checked_errors(given: Any) -> dict[str, float]:
 def _errors(
     rng: np.random.Generator, hours: Floats, shape: tuple[int, int], errors: Mapping[str, float]
 ) -> Floats:
-    """[step, member, unit], each of variance 1: a first-order autoregression with a part that all units share."""
+    """[step, member, unit], of variance 1: a first-order autoregression, of which all units share a part."""
     shared, found = errors["unit_correlation"], np.empty((len(hours), *shape))
     for step, kept in enumerate(errors["time_correlation"] ** hours):
         new = np.sqrt(shared) * rng.normal(size=(shape[0], 1)) + np.sqrt(1 - shared) * rng.normal(size=shape)
@@ -163,7 +163,7 @@ def with_drawn_members(
     *,
     fresh: bool = False,
 ) -> Timeline:
-    """A unit with a profile errs between 0 and its rating, at its own power factor. `fresh` draws other members."""
+    """A unit with a profile errs between 0 and its rating, at its power factor. `fresh` draws anew."""
     rng, count = np.random.default_rng([int(errors["seed"]), fresh]), int(errors["members"])
     cells, values, controls = dict[Key, Ints](), [], {(row.element, row.index): row for row in rows}
     for element in (element for element in _DRAWN if errors.get(element)):
@@ -211,7 +211,7 @@ def check_plannable(net: Net, timeline: Timeline, rows: Sequence[ControlRow]) ->
                     "differs between the members, which may differ in powers and voltage set points only"
                 )
             elif (element, index) in fixed and column == "p_mw":
-                message = "is sent a set point, as a storage or with a price_up or ramp, so its profile must be the same in all members"
+                message = "must not differ between members, as it is a storage, or has a price_up or a ramp"
             else:
                 continue
             faults.append(Fault(message, element=f"{element} {index}", field=column))

@@ -73,12 +73,13 @@ class StepRows(NamedTuple):
         )
         return type(self)(self.a[chosen], self.b[chosen], self.limit[chosen], members)
 
-    def joined(self, other: Self) -> Self:
+    def joined(self, other: Self) -> "StepRows":
         members = self.members or other.members
         if self.members and other.members:
             parts = map(np.concatenate, zip(self.members[1:], other.members[1:], strict=True))
             members = MemberRows._make([self.members.caps, *parts])
-        return self._make([*map(np.concatenate, zip(self[:3], other[:3], strict=True)), members])
+        a, b = np.vstack([self.a, other.a]), np.append(self.b, other.b)
+        return StepRows(a, b, np.append(self.limit, other.limit), members)
 
 
 class StepTangent(NamedTuple):
