@@ -21,6 +21,7 @@ PARTS = (
     "sdp",
     "year",
     "plan",
+    "forecasts",
     "hosting",
 )
 _SHORT = {"speed": {"count": 8}, "year": {"methods": ("auto",)}}

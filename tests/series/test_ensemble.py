@@ -91,18 +91,18 @@ def test_on_each_engine(tmp_path, engine):
     assert found == pytest.approx(cost, abs=1e-6)
 
 
-@pytest.mark.parametrize(("risk", "near_mw"), [(0.0, 6.0), (0.25, 4.0)])
-def test_a_continuous_unit_gets_the_cap_that_its_worst_member_needs(tmp_path, risk, near_mw):
+@pytest.mark.parametrize("may_break", [0, 1])
+def test_a_continuous_unit_gets_the_cap_that_its_worst_member_needs(tmp_path, may_break):
     net, members = grid(), [[[2.0, 8.0]], [[4.0, 7.5]], [[6.0, 8.0]], [[3.0, 2.0]]]
     net.line["max_i_ka"] = 1.0
 
-    def headroom(far_mw):
+    def headroom(far_mw, near_mw):
         net.sgen["p_mw"] = near_mw, far_mw
         pp.runpp(net)
         return 1.05 - net.res_bus.vm_pu[1:].max()
 
-    cap_mw = brentq(headroom, 0.0, 8.0)
-    plan = planned(tmp_path, net, table(("sgen", 1)), [[3.0, 3.0]], members, risk=risk)
+    cap_mw = sorted(brentq(headroom, 0.0, 8.0, near_mw) for near_mw in (2.0, 4.0, 6.0))[may_break]
+    plan = planned(tmp_path, net, table(("sgen", 1)), [[3.0, 3.0]], members, risk=may_break / 4)
     assert plan.command_list()["to"].tolist() == pytest.approx([cap_mw], abs=1e-3)
     assert plan.cost == pytest.approx(
         HOURS * np.maximum(np.array(members)[:, 0, 1] - cap_mw, 0).mean(), abs=1e-3
