@@ -85,10 +85,15 @@ def ensemble_view(series: SeriesResult) -> dict[str, Any] | None:
     if setup.forecast_error:
         fresh = with_drawn_members(setup.net, central, setup.controls, setup.forecast_error, fresh=True)
         rows.append({"label": "This plan, in fresh members"} | _figures(series, fresh) | {"cost": None})
+    unsafe: list[dict[Limit, tuple[float, float, float, bool]]] = []
     with TemporaryDirectory() as folder:
         plain_setup = replace(setup, members=0, risk=0.0, forecast_error=None, check="none")
         plain = solved_into(Path(folder), Study(plain_setup, central), 1, None, False)
-        rows.append({"label": "A plan for the central forecast alone"} | _figures(plain, planned_for))
+        rows.append({"label": "A plan for the central forecast alone"} | _figures(plain, planned_for, unsafe))
+    for own, plainly in zip(steps, unsafe, strict=True):  # a step of a unit may end far from its reason
+        own |= {
+            key: (*own[key][:2], *plainly[key][2:]) for key in own.keys() & plainly.keys() if plainly[key][3]
+        }
     counts = {limit: sum(own[limit][3] for own in steps if limit in own) for limit in steps[0]}
     binding = sorted((limit for limit in counts if counts[limit]), key=lambda limit: -counts[limit])[:_BANDS]
     return {

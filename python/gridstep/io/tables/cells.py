@@ -4,6 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable
+from functools import lru_cache
 
 _NOTHING = frozenset({"", "-", "–", "—", "na", "n/a", "nan", "none", "null", "<na>"})
 _PLAIN = re.compile(r"[+-]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eE][+-]?[0-9]+)?")
@@ -37,7 +38,12 @@ def is_empty(cell: object) -> bool:
 
 def column_key(cell: object) -> str:
     """A heading without its case and punctuation: "Rated (MW)" is `rated_mw`."""
-    return re.sub(r"[\W_]+", "_", as_text(cell).casefold()).strip("_")
+    return _key_of(as_text(cell))
+
+
+@lru_cache(maxsize=2**16)  # the members of an ensemble all have the same headings
+def _key_of(text: str) -> str:
+    return re.sub(r"[\W_]+", "_", text.casefold()).strip("_")
 
 
 def quoted(cell: object) -> str:
