@@ -21,7 +21,9 @@ PARTS = (
     "sdp",
     "year",
     "plan",
+    "operation",
     "forecasts",
+    "regulators",
     "hosting",
 )
 _SHORT = {"speed": {"count": 8}, "year": {"methods": ("auto",)}}

@@ -57,6 +57,16 @@ def runpp_seconds(net: Any) -> float:
     return median_seconds(pp.runpp, net)
 
 
+def keeps_limits(net: Any) -> bool:
+    """By the results of its last power flow."""
+    voltages = net.res_bus["vm_pu"]
+    beyond = [voltages > net.bus["max_vm_pu"] + 1e-6, voltages < net.bus["min_vm_pu"] - 1e-6] + [
+        net[f"res_{kind}"]["loading_percent"] > net[kind]["max_loading_percent"] + 1e-3
+        for kind in ("line", "trafo")
+    ]
+    return not any(one.any() for one in beyond)
+
+
 def geometric_mean(values: Iterable[float]) -> float:
     return float(np.exp(np.mean(np.log(list(values)))))
 
