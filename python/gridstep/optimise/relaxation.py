@@ -16,6 +16,7 @@ from gridstep.optimise.linear.rows import best_step
 from gridstep.optimise.monitoring import Tangent
 from gridstep.optimise.problem import GRACE_S, Dispatch, Problem
 from gridstep.optimise.trust_region import TrustRegion
+from gridstep.physics.controlled import ControlledEngine
 from gridstep.physics.protocol import Optimum
 
 _STEPS = 120
@@ -131,7 +132,9 @@ def relax(
     else:
         reached, converged = _by_lps(problem, candidates, start)
         problem.has_concluded |= converged and _is_root(problem, candidates)
-        if converged or problem.out_of_time():
+        # Between the edges of dead bands the steps zigzag, and Ipopt sees those edges only as tangents.
+        is_regime = isinstance(problem.engine, ControlledEngine) and len(problem.engine.room) > 0
+        if converged or problem.out_of_time() or (is_regime and reached.feasible):
             return reached
         interior, optimum = _by_ipopt(problem, candidates, reached.setting)
     best = problem.best(reached, interior)

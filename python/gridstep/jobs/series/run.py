@@ -201,6 +201,7 @@ def solve_series(
         warnings.warn(f"{folder} was begun without the net's controllers, and goes on so", stacklevel=2)
         run_control = False
     net = with_regulators(with_q_lims(net, enforce_q_lims), run_control, regulate)
+    contingencies = list(contingencies) if isinstance(contingencies, Iterator) else contingencies
     # On the embedded engine, so that bad input is reported before any Julia has started.
     rows = checked_rows(net, controls, switching=True, planning=horizon is not None)
     timeline, notes = timeline_of()

@@ -229,7 +229,10 @@ class Nlp:
         )
         rows = [row[0] for row in constraints]
         if couplings is not None:
-            rows.append(ca.mtimes(ca.DM(csc_matrix(couplings.matrix)), self._x))
+            pattern = csc_matrix(couplings.matrix)
+            data.append(ca.SX.sym("couplings", pattern.nnz))
+            sparsity = ca.Sparsity(*pattern.shape, pattern.indptr.tolist(), pattern.indices.tolist())
+            rows.append(ca.mtimes(ca.SX(sparsity, data[-1]), self._x))
         problem = {
             "x": ca.vertcat(*unknowns),
             "p": ca.vertcat(*map(ca.vec, data)),
@@ -248,7 +251,7 @@ class Nlp:
             *map(_shape_of, (objective.costs, objective.reading_costs)),
             None
             if matrix is None
-            else tuple(a.tobytes() for a in (matrix.indptr, matrix.indices, matrix.data)),
+            else tuple(a.tobytes() for a in (matrix.indptr, matrix.indices)),
         )
         if key not in self._solvers:
             if len(self._solvers) == _KEPT_SOLVERS:
@@ -295,6 +298,7 @@ class Nlp:
         data += [rest, objective.up * unit, objective.down * unit]
         for costs in curves:
             data += [costs.polynomial[costs.priced].T.ravel(), costs.kink_at, costs.kink_rise]
+        data += [] if couplings is None else [csc_matrix(couplings.matrix).data]
         solver, least, most = self._solver(objective, couplings)
         solution = solver(
             x0=unknowns(np.abs(v), angles(v), x, x, 0.0),
