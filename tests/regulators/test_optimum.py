@@ -115,3 +115,18 @@ def test_a_hosted_plant_fits_at_every_size_up_to_its_capacity_and_no_further(see
     except pp.ControllerNotConverged:
         pytest.skip(UNSETTLED)
     assert found == [True] * 5 + [False]
+
+
+@pytest.mark.long
+def test_regulators_in_three_levels_cost_little_more_than_taps_that_are_held():
+    net = gridstep.load_grid("1-HVMV-mixed-1.105-2-sw", time_step=14464)
+    net.trafo["tap_changer_type"] = "Ratio"
+    for index in net.trafo.index:
+        pp.control.DiscreteTapControl(net, index, 1.02, 1.045)
+    pp.runpp(held := copy.deepcopy(net), run_control=True)
+    farms = pd.DataFrame({"element": "sgen", "index": net.sgen.index[net.sgen["type"].str.contains("Wind")]})
+    farms["steps"] = "0/30/60/100"
+    result = gridstep.solve(net, farms)
+    assert result.cost < 1.1 * gridstep.solve(held, farms, run_control=False).cost
+    net.sgen.loc[farms["index"], "p_mw"] = result.setpoints["p_mw"].to_numpy()
+    assert settles_within_limits(net)

@@ -113,7 +113,7 @@ def test_a_storage_spares_the_units_of_a_rule(tmp_path, rule):
         for c in (farms, pd.concat([farms, storage]))
     )
     assert found.status == "solved"
-    assert found.curtailed_mwh <= max(without.curtailed_mwh - 0.99, 1e-6) < without.curtailed_mwh
+    assert found.cost <= max(without.cost - 0.99, 1e-6) < without.cost  # charging counts as curtailed
 
 
 @pytest.mark.long

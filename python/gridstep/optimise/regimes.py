@@ -3,7 +3,7 @@
 The settings on which they take one course form a *regime*. Within it the power flow is smooth, so any method
 solves it. The search begins with the regime of the start, and goes on to those that the answers lie in, that
 lie just beyond a dead band's edge, or that another set point brings about. Each answer is judged with the
-regulators free.
+regulators free. Where that breaks a limit, seeded settings around it show which other regimes are near.
 """
 
 import heapq
@@ -31,6 +31,7 @@ Method = Callable[[Problem, Options, Dispatch], "Outcome"]
 _FEW_COMBINATIONS = 1024
 _FLOWS_PER_REGIME = 800
 _LEAST_REGIMES = 6
+_SCATTERED, _APPROACHES = 128, 6
 _OVERSHOOTS = np.array([1.02, 1.5])
 """How far past an edge a probe aims, since the voltage is not linear in the setting."""
 
@@ -53,7 +54,9 @@ class _Search:
         self._guarded = replace(problem.network, reading_min=least)
         self._queue: list[tuple[float, int, Floats, Course]] = []
         self._seen: set[tuple[object, ...]] = set()
-        self._order = count()
+        self._order, self._rng = count(), np.random.default_rng(0)
+        self._samples = self._is_wide = False
+        """With very many combinations, a search within one regime's narrow edges costs more than it gains."""
         self.best: Dispatch | None = None
         self._outcome: tuple[float, Outcome, Problem] | None = None
 
@@ -126,7 +129,42 @@ class _Search:
                 self._outcome = rank, outcome, regime
             if is_true or not len(self._engine.room) or problem.out_of_time():
                 break
+            if self._samples and not guarded:
+                self._probe_cheaper(self._scattered(outcome.best.setting))
+                self._towards(outcome.best.setting)
+                if self._is_wide and self.best and self.best.feasible:
+                    break
         return outcome.best.setting
+
+    def _scattered(self, origin: Floats) -> Floats:
+        """Settings in which a few variables or many have other values. No unit feeds in more."""
+        variables, shape = self._problem.variables, (_SCATTERED, len(origin))
+        box, rng = variables.candidates, self._rng
+        drawn = rng.uniform(
+            box.lower, np.where(variables.active, np.maximum(origin, box.lower), box.upper), shape
+        )
+        drawn = np.array([box.around(one, 0.0)[0] for one in drawn])
+        shares = np.geomspace(1 / len(origin), 0.5, _SCATTERED)[:, None]
+        return np.where(rng.random(shape) < shares, drawn, origin)
+
+    def _towards(self, goal: Floats) -> None:
+        """Move the best answer to a cheaper setting, as far as the true power flows allow."""
+        for _ in range(_APPROACHES):
+            if not ((here := self.best) and here.feasible) or self._problem.out_of_time():
+                return
+            shares = np.geomspace(1 / len(goal), 0.9, _SCATTERED)[:, None]
+            mixed = np.where(self._rng.random((_SCATTERED, len(goal))) < shares, goal, here.setting)
+            self._probe_cheaper(np.unique(mixed, axis=0))
+            if self.best is here:
+                return
+
+    def _probe_cheaper(self, settings: Floats) -> None:
+        if self._problem.objective.movement_only:
+            settings = settings[
+                self._may_win(self._problem.objective.of_variables(settings) + self._charge(settings))
+            ]
+        if len(settings):
+            self.probe(settings, answers=True)
 
     def _beyond_the_edges(self, origin: Floats) -> Floats:
         """For each edge of a dead band, the cheapest settings that cross it by the linear model."""
@@ -169,9 +207,12 @@ class _Search:
         self.probe(start[None], answers=candidates.admit(start))
         is_free = options.method not in PAPER_METHODS and problem.formulation.sharing is None
         everything = np.zeros((0, len(start)))
-        if is_free and not candidates.continuous.any():
+        if is_free:
             around = np.clip(start, candidates.lower, candidates.upper)
-            everything = _combinations(candidates, np.flatnonzero(candidates.stepwise), around)
+            combinations = _combinations(candidates, np.flatnonzero(candidates.stepwise), around)
+            self._is_wide = not len(combinations) and options.method != "exact"
+            everything = everything if candidates.continuous.any() else combinations
+        self._samples = is_free and not len(everything)
         budget = max(problem.flow_budget // _FLOWS_PER_REGIME, _LEAST_REGIMES)
         while self._queue and not (self._outcome and problem.out_of_time()):
             if budget == 0 and options.method != "exact":

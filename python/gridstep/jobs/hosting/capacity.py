@@ -13,6 +13,7 @@ from gridstep.core.arrays import Floats, Ints
 from gridstep.errors import EngineError, Fault, InputError
 from gridstep.grid.columns import names
 from gridstep.grid.controllers import Bands, with_regulators
+from gridstep.grid.controls.contingencies import kept
 from gridstep.grid.controls.rows import SWITCHES
 from gridstep.grid.internals import Net
 from gridstep.grid.regulation import with_q_lims
@@ -198,7 +199,7 @@ def hosting_capacity(
     rows = checked_rows(net, pd.DataFrame() if controls is None else controls, switching=True)
     net, chosen = with_q_lims(net, enforce_q_lims), options_of_job("a hosting study", _OPTIONS, options)
     listed, share = chosen_buses(net, buses), curtailed_share(max_curtailed_percent)
-    modelling = Modelling(engine, contingencies, outage_limits, apparent_power)
+    modelling = Modelling(engine, kept(contingencies), outage_limits, apparent_power)
     plant = Plant(feed_in_per_mw(kind, cos_phi), rows, modelling, chosen)
     timeline = None
     notes: list[str] = []

@@ -17,7 +17,7 @@ import numpy as np
 from gridstep.choices import ENGINES
 from gridstep.errors import EngineError, Fault, InputError
 from gridstep.grid.controllers import Bands, with_regulators
-from gridstep.grid.controls.contingencies import read_contingencies
+from gridstep.grid.controls.contingencies import kept, read_contingencies
 from gridstep.grid.controls.rows import SWITCHES
 from gridstep.grid.internals import Net, working_copy
 from gridstep.grid.regulation import with_q_lims
@@ -201,7 +201,7 @@ def solve_series(
         warnings.warn(f"{folder} was begun without the net's controllers, and goes on so", stacklevel=2)
         run_control = False
     net = with_regulators(with_q_lims(net, enforce_q_lims), run_control, regulate)
-    contingencies = list(contingencies) if isinstance(contingencies, Iterator) else contingencies
+    contingencies = kept(contingencies)
     # On the embedded engine, so that bad input is reported before any Julia has started.
     rows = checked_rows(net, controls, switching=True, planning=horizon is not None)
     timeline, notes = timeline_of()

@@ -249,9 +249,7 @@ class Nlp:
         matrix = None if couplings is None else couplings.matrix
         key = (
             *map(_shape_of, (objective.costs, objective.reading_costs)),
-            None
-            if matrix is None
-            else tuple(a.tobytes() for a in (matrix.indptr, matrix.indices)),
+            None if matrix is None else tuple(a.tobytes() for a in (matrix.indptr, matrix.indices)),
         )
         if key not in self._solvers:
             if len(self._solvers) == _KEPT_SOLVERS:
