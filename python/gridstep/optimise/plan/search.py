@@ -109,7 +109,9 @@ class _LinearPlan:
 
     def neighbourhoods(self, rng: np.random.Generator, count: int) -> list[list[int]]:
         """Groups of chains that act on the same limits, of those that are near their bounds."""
-        near = self._effects[self._excess > -0.25 * self._effects.max(axis=1, initial=0.0)]
+        reach = self._effects.max(axis=1, initial=0.0)
+        is_near = self._excess > -0.25 * reach
+        near = self._effects[is_near if is_near.any() else self._excess > -reach]  # coarse steps leave room
         near = near / np.maximum(near.max(axis=1, keepdims=True), 1e-12)
         kinship = near.T @ near
         weights = np.sqrt(np.diag(kinship))
