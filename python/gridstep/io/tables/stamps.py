@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from datetime import UTC, date, datetime, time, timedelta, timezone
 from typing import cast
 
@@ -18,6 +19,8 @@ _CLOCK = re.compile(
     r"(?:(\d{1,2})[AB]?(?:[:.h](\d\d)(?:[:.](\d\d(?:[.,]\d+)?))?)?)? ?(?:([ap])\.?m\.?|uhr|h)? ?(.*)",
     re.IGNORECASE,
 )
+_DOTTED = re.compile(r"(\d\d)\.(\d\d)\.(20\d\d) (\d\d:\d\d)")
+"""SimBench's form takes a short cut, as every series of its grids reads a year of them."""
 _OFFSET = re.compile(r"(?:UTC|GMT)? ?([+-])(\d{1,2}):?(\d\d)?")
 _INTERVAL = re.compile(r"(.*\d:\d\d.*?) (?:-|–|bis|to) .*\d:\d\d.*")
 _ZONES_H = dict.fromkeys(("Z", "UTC", "GMT", "WET"), 0) | dict.fromkeys(("CET", "MEZ", "BST", "WEST"), 1)
@@ -53,6 +56,9 @@ def may_be_month_first(cell: object) -> bool:
 
 def parse_stamp(cell: object, month_first: bool = False) -> datetime:
     """To the second, with a fixed offset if the cell gives one. Of an interval, the start."""
+    if isinstance(cell, str) and (plain := _DOTTED.fullmatch(cell)):
+        with suppress(ValueError):
+            return datetime.fromisoformat(f"{plain[3]}-{plain[2]}-{plain[1]} {plain[4]}")
     if not as_text(cell):
         raise CellError("the time stamp is missing")
     if is_clock(cell):
