@@ -213,3 +213,46 @@ def test_the_command_line_plans_replays_and_reports(tmp_path, monkeypatch):
         assert (ran.exit_code, f"{2 * exit_code} of 4 steps" in ran.output) == (exit_code, True), ran.output
     page = (tmp_path / "drawn/report.html").read_text()
     assert all(text in page for text in ("in fresh members", "<polygon points", "central forecast alone"))
+
+
+def test_members_are_matched_by_their_instants(tmp_path):
+    day = profiles([[1.0, 1.0]] * 2 + [[7.0, 7.5]] * 2 + [[1.0, 1.0]] * 2)
+    day.index = pd.date_range("2025-06-01", periods=6, freq="h", tz="Europe/Berlin")
+    plan = gridstep.solve_series(grid(), FARMS, tmp_path, profiles=day[:4], horizon=4, progress=False)
+    curtailed_mw = plan.replay(day.tz_convert("UTC"))["curtailed_mw"]
+    assert curtailed_mw.tolist() == pytest.approx(plan.steps["curtailed_mw"].tolist())
+    assert curtailed_mw.sum() > 0
+
+
+@pytest.mark.parametrize("seed", seeds(1, 8))
+def test_each_member_carries_its_own_regulators(tmp_path, seed):
+    kinds, rng = ["stepped tap", "neighbour"], np.random.default_rng(seed)
+    members = rng.uniform(0, 9, (3, 4, 2))
+    plan = planned(tmp_path, regulated(kinds, seed), FARMS.assign(steps=STEPS), members.mean(axis=0), members)
+    caps_mw, broken = plan.setpoints["cap_mw"].fillna(np.inf).to_numpy().reshape(-1, 2), np.zeros(4)
+    for member in members:
+        own = regulated(kinds, seed)
+        for step, wind in enumerate(np.minimum(member, caps_mw)):
+            own.sgen.loc[[0, 1], "p_mw"] = wind
+            broken[step] += not settles_within_limits(own)
+    assert plan.steps["broken_share"].tolist() == pytest.approx(broken / 3)
+
+
+def test_a_central_forecast_that_no_member_resembles_is_named(tmp_path):
+    plan = planned(tmp_path, grid(), FARMS, [[7.0, 7.5]], [[[1.0, 1.0]]])
+    assert plan.status == "infeasible"
+    assert "That is in the central forecast" in plan.steps["message"][0]
+
+
+def test_a_plan_that_begins_within_an_earlier_step_has_the_charge_of_that_moment(tmp_path):
+    net, arguments = grid(), {"controls": table(("storage", 0)), "horizon": 2, "progress": False}
+    pp.create_storage(net, 3, 1.0, 8.0, soc_percent=25.0, min_e_mwh=0.0, min_p_mw=-4.0, max_p_mw=4.0)
+
+    def calm(start, spacing):
+        return profiles([[1.0, 1.0]] * 2).set_axis(pd.date_range(start, periods=2, freq=spacing))
+
+    plan = gridstep.solve_series(net, out=tmp_path / "a", profiles=calm("2025-06-01 10:00", "h"), **arguments)
+    later = gridstep.solve_series(
+        net, out=tmp_path / "b", profiles=calm("2025-06-01 11:15", "15min"), after=plan, **arguments
+    )
+    assert later.setpoints["soc_percent"][0] == pytest.approx(25 + 100 * 1.5 / 8)

@@ -7,6 +7,7 @@ import numpy as np
 
 from gridstep.core.arrays import Bools, Floats, Ints
 from gridstep.core.network import OperatingPoint
+from gridstep.grid.regulators.places import Settled
 from gridstep.grid.state import State
 from gridstep.jobs.instant.cases import Cases
 from gridstep.jobs.instant.gridmodel import GridModel
@@ -27,6 +28,19 @@ class Verdicts(NamedTuple):
 
 def member_of(states: State, member: int) -> State:
     return {key: values[member] if values.ndim > 1 else values for key, values in states.items()}
+
+
+def with_starts(settled: Settled, states: State, starts: Floats) -> State:
+    """Each member with its own regulator positions."""
+    written = [
+        settled.written(member_of(states, at), one) for at, one in enumerate(starts if len(settled) else ())
+    ]
+    return {**states, **{key: np.array([one[key] for one in written]) for key in settled.columns}}
+
+
+def ends_of(model: GridModel, states: State, quantities: Floats) -> Floats:
+    """Where each member's power flow leaves the regulators."""
+    return np.array([model.left_by(member_of(states, at), own) for at, own in enumerate(quantities)])
 
 
 def points_of(model: GridModel, states: State, count: int) -> OperatingPoint:

@@ -16,7 +16,15 @@ from gridstep.grid.state import State
 from gridstep.jobs.instant.cases import Cases
 from gridstep.jobs.instant.gridmodel import GridModel
 from gridstep.jobs.instant.optimiser import Optimiser
-from gridstep.jobs.members import cases_of, in_a_batch, judge_members, member_of, points_of
+from gridstep.jobs.members import (
+    cases_of,
+    ends_of,
+    in_a_batch,
+    judge_members,
+    member_of,
+    points_of,
+    with_starts,
+)
 from gridstep.jobs.plan.cases import CuredCase, StepInTopology
 from gridstep.optimise.options import Options
 from gridstep.optimise.plan.stages import Case
@@ -66,7 +74,7 @@ def in_mean_powers(variables: Variables, caps: Caps, rows: Sequence[ControlRow])
 
 
 class EnsembleStep(StepInTopology):
-    """Its set points are mean powers. Every member starts from the central forecast's regulator positions."""
+    """Its set points are mean powers. Its regulators are the central forecast's, and then each member's."""
 
     def __init__(
         self,
@@ -84,10 +92,14 @@ class EnsembleStep(StepInTopology):
         """Those with an outage that has joined after its curative actions."""
         self._cured: dict[tuple[int, int], Case] = {}
         self._broken: dict[bytes, Bools] = {}
+        self._starts = np.zeros((1 + ensemble.count, 0))
 
-    @property
+    @cached_property
     def _states(self) -> State:
-        return {**self._state, **self._ensemble.injections}
+        states = {**self._state, **self._ensemble.injections}
+        if not self._starts.size:
+            return states
+        return with_starts(self._cases.optimiser.model.regulators.settled, states, self._starts[1:])
 
     @cached_property
     def _points(self) -> OperatingPoint:
@@ -98,18 +110,26 @@ class EnsembleStep(StepInTopology):
         return super().size + len(self._cured)
 
     def start_from(self, regulators: Floats) -> None:
-        state = self._state
-        super().start_from(regulators)
-        if self._state is not state:
-            vars(self).pop("_points", None)
-            self._broken = {}
+        starts = regulators.reshape(len(self._starts), -1)
+        if not np.array_equal(starts, self._starts, equal_nan=True):
+            super().start_from(starts[0])
+            self._starts, self._broken = starts, {}
+            for name in ("_states", "_points"):
+                vars(self).pop(name, None)
 
     def central(self, set_points: Floats) -> Floats:
         present = self._cases.intact.variables.present
         return np.minimum(self._caps.of(set_points), np.where(self._caps.is_cap, present, np.inf))
 
     def left_by(self, set_points: Floats) -> Floats:
-        return super().left_by(self.central(set_points))
+        central, cases = super().left_by(self.central(set_points)), self._cases
+        flows = (
+            cases.pose(cases.intact).engine.power_flows(self._controls(one), self._points)
+            for one in set_points
+        )
+        return np.hstack(
+            [central, [ends_of(cases.optimiser.model, self._states, own).ravel() for own in flows]]
+        )
 
     def alone(self) -> Floats:
         return mean_powers(self._caps, super().alone(), self._cases.intact.variables.present)

@@ -149,7 +149,10 @@ class PlanModel:
         self._storages: dict[int, tuple[StorageSteps, Floats]] = {}
         self.run_short: list[int] = []
         """The storages whose charge does not last for their profile, whatever the grid needs."""
-        self._regulators = around.before.level[len(around.before.level) - len(grid.settled) :]
+        self._forecasts = 1 + (steps[0].ensemble.count if steps[0].ensemble else 0)
+        self._regulators = np.tile(
+            around.before.level[len(around.before.level) - len(grid.settled) :], self._forecasts
+        )
         for control in np.unique(self._slots[self._slots < guesses.shape[1]]).tolist():
             self._define(control)
         rules, of_rule = self._define_rule(options.sharing)
@@ -306,7 +309,8 @@ class PlanModel:
             stage.start = stand
             stage.topology(number)
             stand = stage.ends(setting[None])[0]
-            found.append(Chosen(stage.set_points(setting[None])[0], self._topologies[number], own, stand))
+            central = stand[: len(stand) // self._forecasts]
+            found.append(Chosen(stage.set_points(setting[None])[0], self._topologies[number], own, central))
         return found
 
     def for_the_forecast(self, at: int, chosen: Chosen) -> tuple[Floats, Hedge | None]:

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from gridstep.errors import Fault, InputError
 from gridstep.grid.controls.parts import Change, write_changes
@@ -20,12 +19,6 @@ from gridstep.jobs.series.study import Timeline
 from gridstep.jobs.solver import CheckedRows
 
 
-def _in_utc(timeline: Timeline, other: Timeline) -> NDArray[np.datetime64]:
-    """As the clock shows, unless both know their offsets."""
-    offsets = timeline.utc_offsets_h * (0.0 if np.isnan(other.utc_offsets_h).all() else 3600)
-    return np.asarray(timeline.times - np.nan_to_num(offsets).astype("m8[s]"))
-
-
 def _first_replaced(earlier: Timeline, timeline: Timeline) -> int:
     """The earlier series' step that begins with the new first step, or after it."""
     if np.isnat(earlier.times).any() or np.isnat(timeline.times).any():
@@ -34,7 +27,7 @@ def _first_replaced(earlier: Timeline, timeline: Timeline) -> int:
             min(timeline.steps.start, earlier.steps.stop),
         )
     else:
-        theirs, start = _in_utc(earlier, timeline), _in_utc(timeline, earlier)[0]
+        theirs, start = earlier.times_beside(timeline), timeline.times_beside(earlier)[0]
         is_too_late, first = (
             start < theirs[0],
             earlier.steps.start + int(np.append(theirs >= start, True).argmax()),
@@ -44,6 +37,16 @@ def _first_replaced(earlier: Timeline, timeline: Timeline) -> int:
             Fault("begins later than this series, so it cannot say what is in force", field="after")
         )
     return first
+
+
+def _share_left(earlier: Timeline, first: int, timeline: Timeline) -> float:
+    """Of the earlier series' step in which the new one begins."""
+    if first == earlier.steps.start or np.isnat(earlier.times).any() or np.isnat(timeline.times).any():
+        return 0.0
+    passed = (
+        timeline.times_beside(earlier)[0] - earlier.times_beside(timeline)[first - 1 - earlier.steps.start]
+    )
+    return max(1 - float(passed / np.timedelta64(1, "h")) / earlier.hours(first - 1), 0.0)
 
 
 def _with_last_commands(row: ControlRow, table: pd.DataFrame) -> ControlRow:
@@ -99,8 +102,8 @@ def _overlap(earlier: SeriesResult, first: int, timeline: Timeline) -> dict[str,
     if np.isnat(theirs.times).any() or np.isnat(timeline.times).any():
         own = {step: step for step in later if step in timeline.steps}
     else:
-        step_at = dict(zip(_in_utc(timeline, theirs).tolist(), timeline.steps, strict=True))
-        times = _in_utc(theirs, timeline)[first - theirs.steps.start :].tolist()
+        step_at = dict(zip(timeline.times_beside(theirs).tolist(), timeline.steps, strict=True))
+        times = theirs.times_beside(timeline)[first - theirs.steps.start :].tolist()
         own = {step: step_at[time] for step, time in zip(later, times, strict=True) if time in step_at}
     commands, steps = (table[table["step"].isin(own)] for table in (earlier.command_list(), earlier.steps))
     commands = commands.assign(step=commands["step"].map(own))[
@@ -135,10 +138,9 @@ def following(
     for row, table in so_far:
         old[row.label] = _with_last_commands(row, table)
         if row.element == "storage" and "soc_percent" in table:
-            percent = [
-                earlier._grid.net.storage.at[row.index, "soc_percent"],
-                *table["soc_percent"].dropna(),
-            ][-1]
+            at_first = earlier._grid.net.storage.at[row.index, "soc_percent"]
+            *_, begun, ended = at_first, at_first, *table["soc_percent"].dropna()
+            percent = ended - _share_left(earlier._timeline, first, timeline) * (ended - begun)
             changes.append(Change("storage", "soc_percent", np.array([row.index]), np.array([percent])))
     kept = {row.label for row in rows}
     if dropped := [

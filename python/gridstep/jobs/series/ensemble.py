@@ -62,8 +62,9 @@ def _rows_for(member: Timeline, central: Timeline) -> range | str:
     """Those of a member that stand for the central steps, or else why there are none."""
     count = len(central.steps)
     if not (np.isnat(member.times).any() or np.isnat(central.times).any()):
-        for first in np.flatnonzero(member.times == central.times[0]).tolist():
-            if np.array_equal(member.times[first : first + count], central.times):
+        own, wanted = member.times_beside(central), central.times_beside(member)
+        for first in np.flatnonzero(own == wanted[0]).tolist():
+            if np.array_equal(own[first : first + count], wanted):
                 return range(first, first + count)
         first, last = (pd.Timestamp(time) for time in central.times[[0, -1]])
         return f"its time stamps do not hold the {count} steps from {first} to {last}"

@@ -29,6 +29,11 @@ from gridstep.progress import doing
 from gridstep.result import Result
 
 _FORECAST_ERROR = "forecast error"
+_TIED = "Alone it can be cleared, so the limits on moves, ramps or stored energy are the cause."
+_NO_MEMBER = (
+    "That is in the central forecast, which alone can be cleared. The plan is for the members: "
+    "to hold in this forecast too, add it to them and lower the risk."
+)
 _NOTHING_ALLOWED = "the limits on moves leave no allowed topology, or no caps that follow the sharing rule"
 
 
@@ -281,9 +286,7 @@ class Planner:
 
         def restate(result: Result) -> Result:
             if result.status == "infeasible" and alone["alone_cleared"]:
-                hint = (
-                    "Alone it can be cleared, so the limits on moves, ramps or stored energy are the cause."
-                )
+                hint = _NO_MEMBER if decided.hedge else _TIED
                 result = replace(result, message=f"{result.message} {hint}")
             return self._priced(result, decided, hours)
 

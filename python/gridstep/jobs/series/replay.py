@@ -13,7 +13,7 @@ from gridstep.grid.controls.stored_energy import StorageSteps
 from gridstep.grid.state import INJECTED, State
 from gridstep.jobs.instant.gridmodel import GridModel
 from gridstep.jobs.instant.optimiser import Optimiser
-from gridstep.jobs.members import Verdicts, judge_members, member_of
+from gridstep.jobs.members import Verdicts, ends_of, judge_members, member_of, with_starts
 from gridstep.jobs.series.commands import by_device, power_levels
 from gridstep.jobs.series.study import Timeline
 from gridstep.jobs.series.windows import storages_in
@@ -114,10 +114,8 @@ def _together(
             else series._state(step)
         )
         own = timeline.members(step)
-        states = {**state, **{key: values[0] if count == 1 else values for key, values in own.items()}}
-        if len(grid.settled):
-            written = [grid.settled.written(member_of(states, at), one) for at, one in enumerate(regulators)]
-            states |= {key: np.array([one[key] for one in written]) for key in grid.settled.columns}
+        states: State = {**state, **{key: values[0] if count == 1 else values for key, values in own.items()}}
+        states = with_starts(grid.settled, states, regulators)
         optimiser = grid.optimiser(member_of(states, 0))
         model = optimiser.model
         present = np.broadcast_to(model.present(states), (count, len(model.owners)))
@@ -130,8 +128,8 @@ def _together(
                 storage, step - timeline.steps.start, energies[control], power_mw
             )
         verdicts = judge_members(optimiser, states, settings, series._setup.options)
-        for at, quantities in enumerate(verdicts.quantities if len(grid.settled) else ()):
-            regulators[at] = model.left_by(member_of(states, at), quantities)
+        if len(grid.settled):
+            regulators = ends_of(model, states, verdicts.quantities)
         yield Replayed(step, members, optimiser, verdicts, curtailed_mw)
 
 

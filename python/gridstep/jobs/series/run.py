@@ -88,6 +88,15 @@ def _ensemble_faults(options: Options, is_given: bool, is_drawn: bool, risk: obj
     return faults + [Fault(message, field=name) for name in refused]
 
 
+def _restart_caveat(setup: Setup, timeline: Timeline, grid: Topologies) -> list[str]:
+    if not (setup.members and len(grid.settled) and len(timeline.steps) > (setup.horizon or 0)):
+        return []
+    return [
+        "In each new window, the members' regulators start from the central forecast's positions. "
+        "Replay the members to confirm the plan."
+    ]
+
+
 def _outages(grid: Topologies, timeline: Timeline) -> list[Any] | None:
     """A set such as "lines" takes in those that only the profiles or the switching put in service."""
     if not isinstance(wanted := grid.modelling.contingencies, str):
@@ -241,7 +250,7 @@ def solve_series(
         timeline,
         str(title or net.get("name") or ""),
         [*proof.model.notes(), *unchecked_after_outages(proof), *notes],
-        proof.model.caveats(),
+        [*proof.model.caveats(), *_restart_caveat(setup, timeline, grid)],
         earlier,
     )
     return solved_into(folder, study, workers, scheduler, progress)

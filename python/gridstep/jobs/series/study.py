@@ -80,6 +80,11 @@ class Timeline:
                 found[key][:, rows], values = values[:, : len(rows)], values[:, len(rows) :]
         return found
 
+    def times_beside(self, other: "Timeline") -> NDArray[np.datetime64]:
+        """In UTC if both know their offsets, and else as the clock shows."""
+        offsets = self.utc_offsets_h * (0.0 if np.isnan(other.utc_offsets_h).all() else 3600)
+        return np.asarray(self.times - np.nan_to_num(offsets).astype("m8[s]"))
+
     def hours(self, step: int) -> float:
         return float(self.spacing[step - self.steps.start, 0])
 
