@@ -238,10 +238,23 @@ def test_each_member_carries_its_own_regulators(tmp_path, seed):
     assert plan.steps["broken_share"].tolist() == pytest.approx(broken / 3)
 
 
-def test_a_central_forecast_that_no_member_resembles_is_named(tmp_path):
-    plan = planned(tmp_path, grid(), FARMS, [[7.0, 7.5]], [[[1.0, 1.0]]])
-    assert plan.status == "infeasible"
-    assert "That is in the central forecast" in plan.steps["message"][0]
+@pytest.mark.parametrize("steps", ["0/50/100", None])
+@pytest.mark.parametrize(
+    ("members", "risk"), [([[1.0, 1.0], [7.0, 3.0]], 0), ([[1.0, 1.0], [7.0, 8.0]], 0.5)]
+)
+def test_the_limits_hold_in_the_central_forecast_too(tmp_path, steps, members, risk):
+    controls, net = FARMS[["element", "index"]].assign(steps=steps), grid()
+    plan = planned(tmp_path, net, controls, [[7.0, 7.5]], [[member] for member in members], risk=risk)
+    net.sgen["p_mw"] = np.fmin([7.0, 7.5], plan.setpoints["cap_mw"])
+    assert plan.status == "solved"
+    assert plan.setpoints["p_mw"].tolist() == pytest.approx(net.sgen["p_mw"].tolist())
+    assert within_limits(net)
+
+
+def test_a_replay_shows_a_tap_that_did_not_follow(tmp_path):
+    plan = planned(tmp_path, grid(), table(("trafo", 0)), [[3.0, 7.0]], horizon=1)
+    assert plan.replay(profiles([[3.0, 7.0]]))["clear"].all()
+    assert not plan.replay(pd.DataFrame({"trafo 0 tap_pos": [0]}))["clear"].any()
 
 
 def test_a_plan_that_begins_within_an_earlier_step_has_the_charge_of_that_moment(tmp_path):

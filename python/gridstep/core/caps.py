@@ -21,6 +21,8 @@ class Caps:
     available: Floats
     """[member, control]"""
     is_cap: Bools
+    central: Floats
+    """What the central forecast has available. It counts in no mean."""
 
     @cached_property
     def _mean(self) -> Floats:
@@ -33,7 +35,10 @@ class Caps:
 
     @cached_property
     def _each(self) -> list["Caps"]:
-        return [Caps(self.available[:, [at]], self.is_cap[[at]]) for at in range(len(self.is_cap))]
+        return [
+            Caps(self.available[:, [at]], self.is_cap[[at]], self.central[[at]])
+            for at in range(len(self.is_cap))
+        ]
 
     def alone(self, control: int) -> "Caps":
         return self._each[control]
@@ -50,13 +55,13 @@ class Caps:
 
     @cached_property
     def ceilings(self) -> Floats:
-        """[member, control]: a member's controls are the least of these and the caps."""
-        return np.where(self.is_cap, self.available, np.inf)
+        """[member, control]: a member's controls are the least of these and the caps. Last the central one."""
+        return np.where(self.is_cap, np.vstack([self.available, self.central]), np.inf)
 
     def slopes(self, variables: Floats, ceilings: Floats, is_broken: Bools) -> Floats:
         """[row, control]: of the controls by the variables, for rows of members with these ceilings."""
         caps = self.of(variables)
-        share = np.maximum((self.ceilings > caps).mean(axis=0), 1 / len(self.available))
+        share = np.maximum((self.ceilings[:-1] > caps).mean(axis=0), 1 / len(self.available))
         tops = np.minimum(ceilings, self.available.max(axis=0))
         run = variables - self.mean_under((1 - _CHORD) * tops)
         chords = np.divide(_CHORD * tops, run, out=np.zeros(run.shape), where=run > SAME_MW)

@@ -67,7 +67,9 @@ def _side_by_side(net: Net, variants: Sequence[Sequence[Change]]) -> Net:
 
     cells: dict[tuple[str, str], dict[int, Any]] = defaultdict(dict)
     for copy, changes in enumerate(variants):
-        for element, column, indices, values in changes:
+        for element, column, indices, values in (
+            c for c in changes if c.element != "controller"
+        ):  # none runs
             rows = copy * len(net[element]) + net[element].index.get_indexer(indices)
             cells[element, column].update(zip(rows.tolist(), values, strict=True))
     for key, by_row in cells.items():

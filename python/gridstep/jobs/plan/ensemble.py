@@ -47,16 +47,16 @@ def takes_a_cap(row: ControlRow) -> bool:
 
 class StepEnsemble(NamedTuple):
     injections: State
-    """Those that differ from the central forecast, as a batch."""
-    count: int  # type: ignore[assignment]
+    """Those that differ, as a batch of the members and then the central forecast."""
+    forecasts: int
     may_break: int
 
     def caps(self, model: GridModel, state: State) -> Caps:
         available = np.broadcast_to(
-            model.present({**state, **self.injections}), (self.count, len(model.owners))
+            model.present({**state, **self.injections}), (self.forecasts, len(model.owners))
         )
         is_cap = np.array([takes_a_cap(model.rows[row]) for row in model.owners.tolist()], bool)
-        return Caps(available, is_cap & model.variables(state).active)
+        return Caps(available[:-1], is_cap & model.variables(state).active, available[-1])
 
 
 def in_mean_powers(variables: Variables, caps: Caps, rows: Sequence[ControlRow]) -> Variables:
@@ -74,7 +74,7 @@ def in_mean_powers(variables: Variables, caps: Caps, rows: Sequence[ControlRow])
 
 
 class EnsembleStep(StepInTopology):
-    """Its set points are mean powers. Its regulators are the central forecast's, and then each member's."""
+    """Its set points are mean powers. Its regulators are those of one forecast after the other."""
 
     def __init__(
         self,
@@ -92,18 +92,18 @@ class EnsembleStep(StepInTopology):
         """Those with an outage that has joined after its curative actions."""
         self._cured: dict[tuple[int, int], Case] = {}
         self._broken: dict[bytes, Bools] = {}
-        self._starts = np.zeros((1 + ensemble.count, 0))
+        self._starts = np.zeros((ensemble.forecasts, 0))
 
     @cached_property
     def _states(self) -> State:
         states = {**self._state, **self._ensemble.injections}
         if not self._starts.size:
             return states
-        return with_starts(self._cases.optimiser.model.regulators.settled, states, self._starts[1:])
+        return with_starts(self._cases.optimiser.model.regulators.settled, states, self._starts)
 
     @cached_property
     def _points(self) -> OperatingPoint:
-        return points_of(self._cases.optimiser.model, self._states, self._ensemble.count)
+        return points_of(self._cases.optimiser.model, self._states, self._ensemble.forecasts)
 
     @property
     def size(self) -> int:
@@ -112,24 +112,21 @@ class EnsembleStep(StepInTopology):
     def start_from(self, regulators: Floats) -> None:
         starts = regulators.reshape(len(self._starts), -1)
         if not np.array_equal(starts, self._starts, equal_nan=True):
-            super().start_from(starts[0])
+            super().start_from(starts[-1])
             self._starts, self._broken = starts, {}
             for name in ("_states", "_points"):
                 vars(self).pop(name, None)
 
     def central(self, set_points: Floats) -> Floats:
-        present = self._cases.intact.variables.present
-        return np.minimum(self._caps.of(set_points), np.where(self._caps.is_cap, present, np.inf))
+        return np.asarray(self._controls(set_points)[-1])
 
     def left_by(self, set_points: Floats) -> Floats:
-        central, cases = super().left_by(self.central(set_points)), self._cases
+        cases = self._cases
         flows = (
             cases.pose(cases.intact).engine.power_flows(self._controls(one), self._points)
             for one in set_points
         )
-        return np.hstack(
-            [central, [ends_of(cases.optimiser.model, self._states, own).ravel() for own in flows]]
-        )
+        return np.array([ends_of(cases.optimiser.model, self._states, own).ravel() for own in flows])
 
     def alone(self) -> Floats:
         return mean_powers(self._caps, super().alone(), self._cases.intact.variables.present)
@@ -140,7 +137,7 @@ class EnsembleStep(StepInTopology):
     def points(self) -> OperatingPoint:
         if not (outages := self._cases.outages):
             return self._points
-        trips, count = self._cases.optimiser.contingencies.trips, self._ensemble.count
+        trips, count = self._cases.optimiser.contingencies.trips, self._ensemble.forecasts
         points = (in_a_batch(trips[outage].point(self._points, self._states), count) for outage in outages)
         return OperatingPoint._make(map(np.hstack, zip(self._points, *points, strict=True)))
 
@@ -182,8 +179,10 @@ class EnsembleStep(StepInTopology):
         excess = problem.limits.excess(problem.engine.power_flows(controls, self.points()))
         for member in np.argsort(-excess.max(axis=1), kind="stable")[:_SCREENED_FIRST].tolist():
             self._join(member, controls[member])
-        if self.size == size and (broken := self.broken(set_points)).sum() > self._ensemble.may_break:
-            for member in np.flatnonzero(broken).tolist():
+        if self.size == size and (
+            (broken := self.broken(set_points))[-1] or broken.sum() > self._ensemble.may_break
+        ):
+            for member in np.flatnonzero(broken)[::-1].tolist():
                 if self.size < size + _ADDED_PER_ROUND:
                     self._join(member, controls[member])
 

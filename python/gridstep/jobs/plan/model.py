@@ -142,14 +142,14 @@ class PlanModel:
         draft = self._draft = tied.PlanDraft(alone, guesses, hours, hours_since)
         if self._caps:
             draft.available = np.minimum(
-                [caps.ceilings for caps in self._caps],
+                [caps.ceilings[:-1] for caps in self._caps],
                 np.where(self._caps[0].is_cap, np.inf, draft.available),
             )
         self._stepwise: list[tied.Stepwise] = []
         self._storages: dict[int, tuple[StorageSteps, Floats]] = {}
         self.run_short: list[int] = []
         """The storages whose charge does not last for their profile, whatever the grid needs."""
-        self._forecasts = 1 + (steps[0].ensemble.count if steps[0].ensemble else 0)
+        self._forecasts = steps[0].ensemble.forecasts if steps[0].ensemble else 1
         self._regulators = np.tile(
             around.before.level[len(around.before.level) - len(grid.settled) :], self._forecasts
         )
@@ -309,7 +309,7 @@ class PlanModel:
             stage.start = stand
             stage.topology(number)
             stand = stage.ends(setting[None])[0]
-            central = stand[: len(stand) // self._forecasts]
+            central = np.split(stand, self._forecasts)[-1]
             found.append(Chosen(stage.set_points(setting[None])[0], self._topologies[number], own, central))
         return found
 
@@ -326,7 +326,9 @@ class PlanModel:
             - np.minimum(moved, 0) @ variables.price
         )
         hedge = Hedge(
-            np.where(np.isinf(caps_mw), np.nan, caps_mw), float(cost), float(cases.broken(set_points).mean())
+            np.where(np.isinf(caps_mw), np.nan, caps_mw),
+            float(cost),
+            float(cases.broken(set_points)[:-1].mean()),
         )
         return cases.central(set_points), hedge
 

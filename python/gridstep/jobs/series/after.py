@@ -139,7 +139,7 @@ def following(
         old[row.label] = _with_last_commands(row, table)
         if row.element == "storage" and "soc_percent" in table:
             at_first = earlier._grid.net.storage.at[row.index, "soc_percent"]
-            *_, begun, ended = at_first, at_first, *table["soc_percent"].dropna()
+            begun, ended = [at_first, at_first, *table["soc_percent"].dropna()][-2:]
             percent = ended - _share_left(earlier._timeline, first, timeline) * (ended - begun)
             changes.append(Change("storage", "soc_percent", np.array([row.index]), np.array([percent])))
     kept = {row.label for row in rows}

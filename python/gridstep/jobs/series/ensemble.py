@@ -13,9 +13,9 @@ import pandas as pd
 from gridstep.core.arrays import Floats, Ints
 from gridstep.errors import Fault, InputError
 from gridstep.grid.columns import numbers
-from gridstep.grid.controls.rows import UNITS, ControlRow
+from gridstep.grid.controls.rows import SWITCHES, UNITS, ControlRow
 from gridstep.grid.internals import Net
-from gridstep.grid.state import INJECTED
+from gridstep.grid.state import INJECTED, POSITION_COLUMN
 from gridstep.jobs.plan.ensemble import takes_a_cap
 from gridstep.jobs.series.profile_table import ProfilesTable
 from gridstep.jobs.series.study import Ensemble, Key, Timeline
@@ -25,6 +25,7 @@ MOST_VALUES = 100_000_000
 DRAWING = {"members": 200, "seed": 0, "time_correlation": 0.95, "unit_correlation": 0.7}
 _DRAWN = ("sgen", "gen", "load")
 _SHOWN = 4
+_POSITIONS = POSITION_COLUMN | SWITCHES
 
 
 def may_break(risk: float, count: int) -> int:
@@ -39,8 +40,10 @@ def _check_size(members: int, steps: int, cells: int, field: str) -> None:
         raise InputError(Fault(message, field=field))
 
 
-def _with_members(net: Net, central: Timeline, cells: dict[Key, Ints], values: Floats) -> Timeline:
-    """Cells in which no member differs are dropped."""
+def _with_members(
+    net: Net, central: Timeline, cells: dict[Key, Ints], values: Floats, *, planning: bool = True
+) -> Timeline:
+    """Cells in which no member differs are dropped, but for positions that overrule a plan's commands."""
     new = [key for key in cells if key not in central.columns]
     ones = central.values.shape[1]
     central = replace(
@@ -53,6 +56,10 @@ def _with_members(net: Net, central: Timeline, cells: dict[Key, Ints], values: F
         [values[:, 0, :0], *(central.column(key, central.steps)[:, rows] for key, rows in cells.items())]
     )
     differs = (values != own[:, None]).any(axis=(0, 1))
+    is_position = [
+        _POSITIONS.get(element) == column for (element, column), rows in cells.items() for _ in rows
+    ]
+    differs |= np.array(is_position, bool) & (not planning)
     parts = np.split(differs, np.cumsum([len(rows) for rows in cells.values()]))
     kept = {key: rows[part] for (key, rows), part in zip(cells.items(), parts, strict=False) if part.any()}
     return replace(central, ensemble=Ensemble(kept, values if differs.all() else values[:, :, differs]))
@@ -120,7 +127,7 @@ def with_given_members(
             values[:, at] = np.hstack([member.column(key, rows)[:, own] for key, own in cells.items()])
     if faults:
         raise InputError(faults)
-    return _with_members(net, central, cells, values)
+    return _with_members(net, central, cells, values, planning=field == "ensemble")
 
 
 def checked_errors(given: Any) -> dict[str, float]:

@@ -29,11 +29,7 @@ from gridstep.progress import doing
 from gridstep.result import Result
 
 _FORECAST_ERROR = "forecast error"
-_TIED = "Alone it can be cleared, so the limits on moves, ramps or stored energy are the cause."
-_NO_MEMBER = (
-    "That is in the central forecast, which alone can be cleared. The plan is for the members: "
-    "to hold in this forecast too, add it to them and lower the risk."
-)
+_TIED = "Alone it can be cleared, so the limits on moves, ramps or stored energy{} are the cause."
 _NOTHING_ALLOWED = "the limits on moves leave no allowed topology, or no caps that follow the sharing rule"
 
 
@@ -184,18 +180,18 @@ class Planner:
     def _ensemble(self, step: int) -> StepEnsemble | None:
         if not (count := self._timeline.member_count):
             return None
-        return StepEnsemble(self._timeline.members(step), count, may_break(self._setup.risk, count))
+        members = self._timeline.members(step, central := self._timeline.injections(step))
+        batch = {key: np.vstack([values, central[key]]) for key, values in members.items()}
+        return StepEnsemble(batch, count + 1, may_break(self._setup.risk, count))
 
     def _on_the_steps(self, setting: Floats, devices: Devices) -> Floats:
-        """Without the rounding errors of the way from a mean power to its cap."""
+        """A mean power names its cap only up to rounding, and only if some member feels it."""
         slots, rated_mw = (
             self._slots[self._is_capped],
             np.array([r.rated_mw for r in self._setup.controls], float),
         )
         caps_mw = devices.level[slots] / 100 * rated_mw[self._is_capped]
-        setting[slots] = np.where(
-            np.isclose(setting[slots], caps_mw, rtol=0, atol=1e-7), caps_mw, setting[slots]
-        )
+        setting[slots] = np.where(setting[slots] > caps_mw - 1e-7, caps_mw, setting[slots])
         return setting
 
     def _moves(self, before: Floats, after: Floats) -> Floats:
@@ -286,7 +282,7 @@ class Planner:
 
         def restate(result: Result) -> Result:
             if result.status == "infeasible" and alone["alone_cleared"]:
-                hint = _NO_MEMBER if decided.hedge else _TIED
+                hint = _TIED.format(", or the members' needs," if decided.hedge else "")
                 result = replace(result, message=f"{result.message} {hint}")
             return self._priced(result, decided, hours)
 

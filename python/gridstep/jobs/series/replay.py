@@ -113,7 +113,7 @@ def _together(
             if step in positions
             else series._state(step)
         )
-        own = timeline.members(step)
+        own = timeline.members(step, state)
         states: State = {**state, **{key: values[0] if count == 1 else values for key, values in own.items()}}
         states = with_starts(grid.settled, states, regulators)
         optimiser = grid.optimiser(member_of(states, 0))

@@ -1,5 +1,6 @@
 """Everything that decides the results of a series."""
 
+from collections.abc import Mapping
 from dataclasses import MISSING, dataclass, field, fields, replace
 from typing import Any, NamedTuple, Self
 
@@ -70,13 +71,13 @@ class Timeline:
     def member_count(self) -> int:
         return self.ensemble.values.shape[1] if self.ensemble else 0
 
-    def members(self, step: int) -> dict[Key, Floats]:
-        """The columns in which they differ from the central forecast, as a batch."""
+    def members(self, step: int, others: Mapping[Key, Floats]) -> dict[Key, Floats]:
+        """The columns in which they differ from the central forecast, as a batch. Other cells are as in `others`."""
         found: dict[Key, Floats] = {}
         if self.ensemble:
             values = self.ensemble.values[step - self.steps.start]
             for key, rows in self.ensemble.cells.items():
-                found[key] = np.tile(self.column(key, step), (len(values), 1))
+                found[key] = np.tile(others[key].astype(float), (len(values), 1))
                 found[key][:, rows], values = values[:, : len(rows)], values[:, len(rows) :]
         return found
 

@@ -1,4 +1,7 @@
-"""One time step of a plan for many members: its limits hold in all but the few that break them most."""
+"""One time step of a plan for many members: its limits hold in all but the few that break them most.
+
+The central forecast comes after the members in every batch, and is never given up.
+"""
 
 from collections.abc import Sequence
 from typing import Protocol, cast
@@ -50,13 +53,13 @@ class EnsembleStage(Stage):
             ((cured, _),) = whole.alike(own := controls[[member]])
             own = cured.controls(own)
             violations[member] += self._judge(cured, cured.loaded().power_flows(own))[0][0]
-        return controls, quantities, violations, float(costs.mean())
+        return controls, quantities, violations, float(costs[:-1].mean())
 
     def _sums(self, topology: Topology, set_points: Floats) -> Floats:
         sums = np.zeros((2, len(set_points)))
         for at, own in enumerate(set_points if topology.cases() else ()):
             *_, violations, cost = self._members(cast(Members, topology), own)
-            sums[:, at] = np.sort(violations)[: self._kept].sum(), cost
+            sums[:, at] = np.sort(violations[:-1])[: self._kept].sum() + violations[-1], cost
         return sums
 
     def settled(self, setting: Floats) -> Floats:
@@ -76,7 +79,8 @@ class EnsembleStage(Stage):
             np.stack([limits.lower - quantities, quantities - limits.upper], axis=-1) * limits.weight[:, None]
         )
         sides = np.nan_to_num(sides.reshape(len(controls), -1), nan=np.inf, neginf=-np.inf)
-        kept = np.lexsort((self._stress(sides), violations))[: self._kept]
+        order = np.lexsort((self._stress(sides), violations))
+        kept = order[(np.cumsum(is_member := order < len(order) - 1) <= self._kept) | ~is_member]
         violation = violations[kept].sum()
         point = (
             case.linearise(controls[kept[-1]], topology.points().at(kept[-1])) if violation < np.inf else None
@@ -118,7 +122,7 @@ class EnsembleStage(Stage):
         near = np.flatnonzero((worst > -swing) & (swing > 1e-9))
         near = near[np.argsort(-worst[near] / swing[near], kind="stable")[:_LIMITS]]
         released = (
-            np.where(self._caps.is_cap, self._caps.available[members] - controls, 0.0) @ gradient[near].T
+            np.where(self._caps.is_cap, self._caps.ceilings[members] - controls, 0.0) @ gradient[near].T
         )
         ranks = [
             np.argsort(-(excess[:, near] + share * released), axis=0, kind="stable") for share in (0, 0.5, 1)

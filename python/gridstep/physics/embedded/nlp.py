@@ -231,7 +231,7 @@ class Nlp:
         if couplings is not None:
             pattern = csc_matrix(couplings.matrix)
             data.append(ca.SX.sym("couplings", pattern.nnz))
-            sparsity = ca.Sparsity(*pattern.shape, pattern.indptr.tolist(), pattern.indices.tolist())
+            sparsity = ca.Sparsity(pattern.shape[0], pattern.shape[1], pattern.indptr, pattern.indices)
             rows.append(ca.mtimes(ca.SX(sparsity, data[-1]), self._x))
         problem = {
             "x": ca.vertcat(*unknowns),
