@@ -143,3 +143,16 @@ def test_the_command_line_takes_both_options(tmp_path):
             result.setpoints["p_mw"].tolist()
         )
         assert within_limits(applied(net, result))
+
+
+@pytest.mark.long
+def test_added_regulators_and_resupply_after_many_outages():
+    net = pp.networks.create_cigre_network_mv()
+    net.load["scaling"] = 0.5
+    net.trafo[["tap_side", "tap_changer_type"]] = "hv", "Ratio"
+    net.trafo[["tap_neutral", "tap_pos", "tap_min", "tap_max", "tap_step_percent"]] = 0, 0, -9, 9, 1.5
+    switches = pd.DataFrame({"element": "switch", "index": net.switch.index, "curative": True})
+    arguments = {"contingencies": "lines", "resupply": True, "regulate": {"trafo": (1.01, 1.03)}}
+    result = gridstep.solve(net, switches, **arguments)
+    assert result.status == "solved"
+    assert result.playbook["outage"].nunique() > 8  # then their checks stand side by side in one net

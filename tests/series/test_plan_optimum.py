@@ -85,3 +85,13 @@ def test_a_rolling_plan_keeps_every_column_across_its_windows(tmp_path, name, ho
         assert found.steps["alone_cleared"].all()
     else:
         assert found.cost > least_cost(profiles, **CASES[name]) - 1e-3
+
+
+@pytest.mark.slow
+def test_a_full_lossy_storage_over_three_days_is_within_one_percent(tmp_path):
+    net = grid()
+    net.storage["soc_percent"] = 100.0
+    arguments = {"profiles": weather(288, 3), "horizon": 288, "check": "none"}
+    found = gridstep.solve_series(net, controls(**CASES["lossy and free"]), tmp_path, **arguments)
+    bound = 101.83  # of the MILP in `least_cost`, begun full; its best plan costs 102.08
+    assert bound <= found.cost <= 1.01 * bound

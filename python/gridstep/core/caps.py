@@ -55,7 +55,7 @@ class Caps:
 
     @cached_property
     def ceilings(self) -> Floats:
-        """[member, control]: a member's controls are the least of these and the caps. Last the central one."""
+        """[member, control]: the least of these and the caps are its controls. The central one is last."""
         return np.where(self.is_cap, np.vstack([self.available, self.central]), np.inf)
 
     def slopes(self, variables: Floats, ceilings: Floats, is_broken: Bools) -> Floats:

@@ -72,12 +72,12 @@ class Timeline:
         return self.ensemble.values.shape[1] if self.ensemble else 0
 
     def members(self, step: int, others: Mapping[Key, Floats]) -> dict[Key, Floats]:
-        """The columns in which they differ from the central forecast, as a batch. Other cells are as in `others`."""
+        """The columns in which they differ, as a batch. Their other cells are as in `others`."""
         found: dict[Key, Floats] = {}
         if self.ensemble:
             values = self.ensemble.values[step - self.steps.start]
             for key, rows in self.ensemble.cells.items():
-                found[key] = np.tile(others[key].astype(float), (len(values), 1))
+                found[key] = np.tile(others.get(key, self.column(key, step)).astype(float), (len(values), 1))
                 found[key][:, rows], values = values[:, : len(rows)], values[:, len(rows) :]
         return found
 

@@ -17,6 +17,8 @@ _PENALTIES = (10.0, 0.1)
 """Of a step that is to be cleared and of one that is given up, as multiples of the problem's."""
 _ADDED_PER_STEP = 3
 _MOST_BRANCHED_PAIRS = 256
+_WINDOW_PAIRS, _MEDIUM = 12, 3000
+"""Up to so many variables, a long plan gets binaries for one window of pairs after the other."""
 _MOST_DIVES = 5
 """Rounds that part only the pairs that clash. The last parts them all."""
 _SMALL = 800
@@ -40,9 +42,11 @@ class CoupledModel:
         self._problem, self._plan, self._lower, self._upper = problem, plan, lower, upper
         self._dives = 0
         self._is_small = len(lower) <= _SMALL
-        self._program = Program(
-            *(_SMALL_SEARCH if self._is_small else _LARGE_SEARCH), sub_milps=self._is_small
-        )
+        self._in_windows = not self._is_small and len(lower) <= _MEDIUM and not problem.chains
+        self._window = np.zeros(0, np.int64)
+        """The binaries of the pairs that were parted last."""
+        earnest = self._is_small or self._in_windows
+        self._program = Program(*(_SMALL_SEARCH if earnest else _LARGE_SEARCH), sub_milps=self._is_small)
         self._penalties = np.where(given_up, _PENALTIES[1], _PENALTIES[0]) * problem.penalty / _ROW_SCALE
         self._freed: dict[int, tuple[Ints, Ints]] = {}
         self._unwatched: dict[int, StepRows] = {}
@@ -167,13 +171,17 @@ class CoupledModel:
         clash = shares.min(axis=1) > _NEGLIGIBLE
         if not clash.any():
             return False
-        if branch and len(pairs) <= _MOST_BRANCHED_PAIRS:
-            clash[:] = True  # or it would only move on to the next pair
-            first = self._program.columns(np.zeros(len(pairs)), 0.0, 1.0)
+        if branch and (self._in_windows or (self._is_small and len(pairs) <= _MOST_BRANCHED_PAIRS)):
+            ahead = np.arange(len(pairs)) - clash.argmax()
+            # Parting a single pair would only move the clash on to the next.
+            clash = (ahead < _WINDOW_PAIRS) & (ahead >= -1) | self._is_small
+            if self._in_windows:  # relax and fix
+                self._program.fix(self._window, setting[self._window].round())
+            first = self._window = self._program.columns(np.zeros(clash.sum()), 0.0, 1.0)
             self._program.make_whole(first)
             for side, sign in enumerate((-1.0, 1.0)):
-                factors = np.column_stack([1 / upper[:, side], np.full(len(first), sign)])
-                self._program.rows(np.column_stack([pairs[:, side], first]), factors, -np.inf, side)
+                factors = np.column_stack([1 / upper[clash, side], np.full(len(first), sign)])
+                self._program.rows(np.column_stack([pairs[clash, side], first]), factors, -np.inf, side)
         else:
             self._dives += 1
             clash |= self._dives >= _MOST_DIVES
@@ -213,7 +221,7 @@ class CoupledModel:
             if self._freed and not self._is_small:
                 self._program.fix(*self._marks(states))
                 self._freed = {}
-            if not self._grow(solution) and not self._separate(solution, branch and self._is_small):
+            if not self._grow(solution) and not self._separate(solution, branch):
                 return Proposal(self._tidy(solution[: len(self._lower)]), states)
 
     def _tidy(self, setting: Floats) -> Floats:
