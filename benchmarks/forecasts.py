@@ -24,7 +24,7 @@ from benchmarks.common import (
 from gridstep.grid.profiles import profiles_of
 from gridstep_bridge import runtime
 
-_DAY, _FIRST_STEPS = 96, (33000, 10080, 19872)
+_DAY, _FIRST_STEPS = 96, (33000, 3840, 16608)
 _UNSEEN, _SIGMA, _COMMAND_PRICE = 100, 0.1, 2.0
 _CURVE: dict[str, dict[str, Any]] = {
     **{f"padded by {sigmas} sigma": {"padding": sigmas} for sigmas in (0, 2, 3)},
