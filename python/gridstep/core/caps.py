@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gridstep.core.arrays import Bools, Floats
+from gridstep.core.arrays import Bools, Floats, Ints
 
 SAME_MW = 1e-9
 _CHORD = 0.2
@@ -57,6 +57,10 @@ class Caps:
     def ceilings(self) -> Floats:
         """[member, control]: the least of these and the caps are its controls. The central one is last."""
         return np.where(self.is_cap, np.vstack([self.available, self.central]), np.inf)
+
+    def controls(self, variables: Floats, members: Ints | slice = slice(None)) -> Floats:
+        """[member, control]"""
+        return np.minimum(self.of(variables), self.ceilings[members])
 
     def slopes(self, variables: Floats, ceilings: Floats, is_broken: Bools) -> Floats:
         """[row, control]: of the controls by the variables, for rows of members with these ceilings."""

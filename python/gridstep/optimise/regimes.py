@@ -158,12 +158,14 @@ class _Search:
             if self.best is here:
                 return
 
+    def _cheaper(self, settings: Floats) -> Floats:
+        """Those that may beat the best answer, as far as that shows without a power flow."""
+        if not (objective := self._problem.objective).movement_only:
+            return settings
+        return settings[self._may_win(objective.of_variables(settings) + self._charge(settings))]
+
     def _probe_cheaper(self, settings: Floats) -> None:
-        if self._problem.objective.movement_only:
-            settings = settings[
-                self._may_win(self._problem.objective.of_variables(settings) + self._charge(settings))
-            ]
-        if len(settings):
+        if len(settings := self._cheaper(settings)):
             self.probe(settings, answers=True)
 
     def _beyond_the_edges(self, origin: Floats) -> Floats:
@@ -221,10 +223,7 @@ class _Search:
             _, _, anchor, course = heapq.heappop(self._queue)
             reached, budget = self._solve(anchor, course), budget - 1
             if len(everything):
-                if problem.objective.movement_only:
-                    everything = everything[
-                        self._may_win(problem.objective.of_variables(everything) + self._charge(everything))
-                    ]
+                everything = self._cheaper(everything)
                 self.probe(np.vstack([start[None][: candidates.admit(start)], everything]), answers=True)
                 break
             if len(neighbours := self._neighbours(anchor, reached)):

@@ -118,12 +118,12 @@ class EnsembleStep(StepInTopology):
                 vars(self).pop(name, None)
 
     def central(self, set_points: Floats) -> Floats:
-        return np.asarray(self._controls(set_points)[-1])
+        return np.asarray(self._caps.controls(set_points)[-1])
 
     def left_by(self, set_points: Floats) -> Floats:
         cases = self._cases
         flows = (
-            cases.pose(cases.intact).engine.power_flows(self._controls(one), self._points)
+            cases.pose(cases.intact).engine.power_flows(self._caps.controls(one), self._points)
             for one in set_points
         )
         return np.array([ends_of(cases.optimiser.model, self._states, own).ravel() for own in flows])
@@ -144,14 +144,11 @@ class EnsembleStep(StepInTopology):
     def cured(self) -> Sequence[tuple[int, Case]]:
         return [(member, case) for (member, _), case in self._cured.items()]
 
-    def _controls(self, set_points: Floats) -> Floats:
-        return np.minimum(self._caps.of(set_points), self._caps.ceilings)
-
     def broken(self, set_points: Floats) -> Bools:
         """For each member."""
         if (key := set_points.tobytes()) not in self._broken:
             verdicts = judge_members(
-                self._cases.optimiser, self._states, self._controls(set_points), self._options
+                self._cases.optimiser, self._states, self._caps.controls(set_points), self._options
             )
             self._broken[key] = ~verdicts.clear
         return self._broken[key]
@@ -175,7 +172,7 @@ class EnsembleStep(StepInTopology):
     def grow(self, set_points: Floats) -> None:
         if not len(self._cases.optimiser.contingencies):
             return
-        controls, problem, size = self._controls(set_points), self.cases()[0].loaded(), self.size
+        controls, problem, size = self._caps.controls(set_points), self.cases()[0].loaded(), self.size
         excess = problem.limits.excess(problem.engine.power_flows(controls, self.points()))
         for member in np.argsort(-excess.max(axis=1), kind="stable")[:_SCREENED_FIRST].tolist():
             self._join(member, controls[member])

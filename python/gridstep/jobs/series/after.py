@@ -21,7 +21,7 @@ from gridstep.jobs.solver import CheckedRows
 
 def _first_replaced(earlier: Timeline, timeline: Timeline) -> int:
     """The earlier series' step that begins with the new first step, or after it."""
-    if np.isnat(earlier.times).any() or np.isnat(timeline.times).any():
+    if not (earlier.is_dated and timeline.is_dated):
         is_too_late, first = (
             timeline.steps.start < earlier.steps.start,
             min(timeline.steps.start, earlier.steps.stop),
@@ -41,7 +41,7 @@ def _first_replaced(earlier: Timeline, timeline: Timeline) -> int:
 
 def _share_left(earlier: Timeline, first: int, timeline: Timeline) -> float:
     """Of the earlier series' step in which the new one begins."""
-    if first == earlier.steps.start or np.isnat(earlier.times).any() or np.isnat(timeline.times).any():
+    if first == earlier.steps.start or not (earlier.is_dated and timeline.is_dated):
         return 0.0
     passed = (
         timeline.times_beside(earlier)[0] - earlier.times_beside(timeline)[first - 1 - earlier.steps.start]
@@ -66,7 +66,7 @@ def _with_last_commands(row: ControlRow, table: pd.DataFrame) -> ControlRow:
 def _moves_today(earlier: SeriesResult, first: int, timeline: Timeline) -> dict[str, float]:
     """By label."""
     theirs, commands = earlier._timeline, earlier.command_list()
-    is_dated = not (np.isnat(theirs.times).any() or np.isnat(timeline.times).any())
+    is_dated = theirs.is_dated and timeline.is_dated
     today = timeline.day(timeline.steps.start) if is_dated or first not in theirs.steps else theirs.day(first)
     moves = Counter(
         {
@@ -99,7 +99,7 @@ def _overlap(earlier: SeriesResult, first: int, timeline: Timeline) -> dict[str,
     """What the earlier series had in store, with each step numbered as the new series does."""
     theirs = earlier._timeline
     later = range(first, theirs.steps.stop)
-    if np.isnat(theirs.times).any() or np.isnat(timeline.times).any():
+    if not (theirs.is_dated and timeline.is_dated):
         own = {step: step for step in later if step in timeline.steps}
     else:
         step_at = dict(zip(timeline.times_beside(theirs).tolist(), timeline.steps, strict=True))

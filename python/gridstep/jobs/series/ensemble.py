@@ -68,7 +68,7 @@ def _with_members(
 def _rows_for(member: Timeline, central: Timeline) -> range | str:
     """Those of a member that stand for the central steps, or else why there are none."""
     count = len(central.steps)
-    if not (np.isnat(member.times).any() or np.isnat(central.times).any()):
+    if member.is_dated and central.is_dated:
         own, wanted = member.times_beside(central), central.times_beside(member)
         for first in np.flatnonzero(own == wanted[0]).tolist():
             if np.array_equal(own[first : first + count], wanted):
@@ -116,8 +116,9 @@ def with_given_members(
             member = make_timeline(net, source, None, None)[0]
         except InputError as error:
             raise InputError(replace(f, message=f"{f.message} (in {label})") for f in error.faults) from error
-        wanted, rows = wanted or _cells_of(member), _rows_for(member, central)
-        reasons = [*[rows] * isinstance(rows, str), *_other_columns(net, _cells_of(member), wanted)]
+        given, rows = _cells_of(member), _rows_for(member, central)
+        wanted = wanted or given
+        reasons = [*[rows] * isinstance(rows, str), *_other_columns(net, given, wanted)]
         faults += [Fault(f"{label} does not match: {reason}", field=field) for reason in reasons]
         if not faults and isinstance(rows, range):
             if not at:

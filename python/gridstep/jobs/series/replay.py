@@ -9,7 +9,7 @@ import pandas as pd
 
 from gridstep.core.arrays import Floats
 from gridstep.grid.controls.rows import UNITS
-from gridstep.grid.controls.stored_energy import StorageSteps
+from gridstep.grid.controls.stored_energy import StorageSteps, stored_mw
 from gridstep.grid.state import INJECTED, State
 from gridstep.jobs.instant.gridmodel import GridModel
 from gridstep.jobs.instant.optimiser import Optimiser
@@ -95,7 +95,7 @@ def _within_its_charge(storage: StorageSteps, at: int, energy_mwh: Floats, power
     kept_mwh, hours, efficiency = storage.kept[at] * energy_mwh, storage.hours[at], storage.efficiency
     least_mw = np.minimum(storage.data.min_e_mwh - kept_mwh, 0) * efficiency / hours
     power_mw = np.clip(power_mw, least_mw, (storage.data.max_e_mwh - kept_mwh) / efficiency / hours)
-    energy_mwh[:] = kept_mwh + hours * power_mw * np.where(power_mw > 0, efficiency, 1 / efficiency)
+    energy_mwh[:] = kept_mwh + hours * stored_mw(power_mw, efficiency)
     return power_mw
 
 

@@ -81,6 +81,10 @@ class Timeline:
                 found[key][:, rows], values = values[:, : len(rows)], values[:, len(rows) :]
         return found
 
+    @property
+    def is_dated(self) -> bool:
+        return not np.isnat(self.times).any()
+
     def times_beside(self, other: "Timeline") -> NDArray[np.datetime64]:
         """In UTC if both know their offsets, and else as the clock shows."""
         offsets = self.utc_offsets_h * (0.0 if np.isnan(other.utc_offsets_h).all() else 3600)

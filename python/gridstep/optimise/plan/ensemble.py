@@ -13,7 +13,15 @@ from gridstep.core.caps import Caps
 from gridstep.core.limits import TOLERANCE
 from gridstep.core.network import OperatingPoint
 from gridstep.core.variables import Candidates
-from gridstep.optimise.plan.stages import DIVERGED, Case, MemberRows, Stage, StepRows, StepTangent, Topology
+from gridstep.optimise.plan.stages import (
+    Case,
+    MemberRows,
+    Stage,
+    StepRows,
+    StepTangent,
+    Topology,
+    nearest_limits,
+)
 
 _LIMITS, _TIGHTEST_LIMITS, _MEMBERS_OF_THE_TIGHTEST = 48, 6, 8
 """Each of the nearest limits gets rows from its worst members: the tightest from more of them."""
@@ -46,7 +54,7 @@ class EnsembleStage(Stage):
 
     def _members(self, topology: Members, set_points: Floats) -> tuple[Floats, Floats, Floats, float]:
         """For each its controls, quantities and violation, and the mean of their own costs."""
-        case, controls = topology.cases()[0], np.minimum(self._caps.of(set_points), self._caps.ceilings)
+        case, controls = topology.cases()[0], self._caps.controls(set_points)
         quantities = case.loaded().engine.power_flows(controls, topology.points())
         violations, costs = self._judge(case, quantities)
         for member, whole in topology.cured():
@@ -74,7 +82,7 @@ class EnsembleStage(Stage):
             self._members(topology, set_points),
             topology.cases()[0],
         )
-        limits, nothing = case.problem.limits, np.zeros(len(setting))
+        limits = case.problem.limits
         sides = (
             np.stack([limits.lower - quantities, quantities - limits.upper], axis=-1) * limits.weight[:, None]
         )
@@ -86,8 +94,7 @@ class EnsembleStage(Stage):
             case.linearise(controls[kept[-1]], topology.points().at(kept[-1])) if violation < np.inf else None
         )
         if point is None:
-            rows = self._rows_from_afar(setting, case) if fallback_starts else StepRows.none(len(setting))
-            return StepTangent(setting, DIVERGED, 0.0, nothing, rows, self.start, self.start)
+            return self._diverged(setting, case, fallback_starts)
         gradient = np.repeat(point.gradient * limits.weight[:, None], 2, axis=0)
         gradient[::2] *= -1
         member, limit = self._rows_that_matter(gradient, sides[kept], controls[kept], kept)
@@ -95,15 +102,11 @@ class EnsembleStage(Stage):
         for number, (one, whole) in enumerate(topology.cured(), 1):
             if one in kept and (rows_of_case := self._linearised(whole, controls[one], number)):
                 parts.append((*rows_of_case[2], np.full(len(rows_of_case[2][1]), one)))
-        if (costs := case.problem.formulation.reading_costs) is not None:
-            readings = case.problem.network.blocks.readings
-            nothing[: self._count] = (
-                np.mean(costs.slopes(point.quantities[readings]), axis=0) @ point.gradient[readings]
-            )
+        slope = self._in_variables(self._slope(case, point)[None], setting)[0]
         violation, cost = self._totals(topology, violation, np.array(cost), set_points).tolist()
         rows = self._member_rows(setting, controls, *map(np.concatenate, zip(*parts, strict=True)))
         return StepTangent(
-            setting, violation, cost, nothing / self._scale, rows, self.start, self.ends(setting[None])[0]
+            setting, violation, cost, slope / self._scale, rows, self.start, self.ends(setting[None])[0]
         )
 
     @staticmethod
@@ -118,9 +121,7 @@ class EnsembleStage(Stage):
         self, gradient: Floats, excess: Floats, controls: Floats, members: Ints
     ) -> tuple[Ints, Ints]:
         """Members and limits. A limit's worst members are those as the caps stand, and those without caps."""
-        swing, worst = self._swing(gradient, controls[-1]), excess.max(axis=0)
-        near = np.flatnonzero((worst > -swing) & (swing > 1e-9))
-        near = near[np.argsort(-worst[near] / swing[near], kind="stable")[:_LIMITS]]
+        near = nearest_limits(excess.max(axis=0), self._swing(gradient, controls[-1]), _LIMITS)
         released = (
             np.where(self._caps.is_cap, self._caps.ceilings[members] - controls, 0.0) @ gradient[near].T
         )

@@ -16,7 +16,7 @@ from gridstep.optimise.problem import Dispatch, Problem
 from gridstep.optimise.relaxation import relax
 from gridstep.physics.protocol import Linearisation
 
-DIVERGED = 1e3
+_DIVERGED = 1e3
 """The violation that a diverged power flow counts as."""
 _MOST_GRADIENTS = 1000
 _MOST_ROWS = 256
@@ -35,9 +35,7 @@ class MemberRows(NamedTuple):
     offset: Floats
 
     def excess(self, setting: Floats) -> Floats:
-        controls = np.minimum(
-            self.caps.of(setting[: self.gradient.shape[1]]), self.caps.ceilings[self.member]
-        )
+        controls = self.caps.controls(setting[: self.gradient.shape[1]], self.member)
         return np.asarray((self.gradient * controls).sum(axis=1) - self.offset)
 
     def terms(self, values: Floats, control: int) -> Floats:
@@ -99,7 +97,13 @@ class StepTangent(NamedTuple):
 
     @property
     def diverged(self) -> bool:
-        return self.violation >= DIVERGED
+        return self.violation >= _DIVERGED
+
+
+def nearest_limits(excess: Floats, swing: Floats, most: int) -> Ints:
+    """Of those that some setting would break. One that no variable acts on is for the verdict alone."""
+    near = np.flatnonzero((excess > -swing) & (swing > 1e-9))
+    return near[np.argsort(-excess[near] / swing[near], kind="stable")[:most]]
 
 
 def key_of(regulators: Floats) -> bytes:
@@ -250,7 +254,7 @@ class Stage:
     def _totals(self, topology: Topology, violation: Floats, cost: Floats, set_points: Floats) -> Floats:
         violation = violation + topology.fixed_violation()
         cost = cost if self._rule is None else cost + self._rule.cost(set_points)
-        violation = np.where(np.isinf(violation), DIVERGED, np.minimum(violation, DIVERGED - 1))
+        violation = np.where(np.isinf(violation), _DIVERGED, np.minimum(violation, _DIVERGED - 1))
         return np.array([violation, cost / self._scale])
 
     def flows(self, settings: Floats) -> Floats:
@@ -292,10 +296,7 @@ class Stage:
         sums, slope, parts = np.zeros(2), np.zeros(self._count), []
         for number, case in enumerate(topology.cases()):
             if not (found := self._linearised(case, set_points, number)):
-                rows = self._rows_from_afar(setting, case) if fallback_starts else StepRows.none(len(setting))
-                return StepTangent(
-                    setting, DIVERGED, 0.0, np.zeros(len(setting)), rows, self.start, self.start
-                )
+                return self._diverged(setting, case, fallback_starts)
             sums, slope = sums + found[0], slope + found[1]
             parts.append(found[2])
         violation, cost = self._totals(topology, sums[0], sums[1], set_points).tolist()
@@ -312,6 +313,19 @@ class Stage:
             self.ends(setting[None])[0],
         )
 
+    def _diverged(self, setting: Floats, case: Case, fallback_starts: bool) -> StepTangent:
+        rows = self._rows_from_afar(setting, case) if fallback_starts else StepRows.none(len(setting))
+        return StepTangent(setting, _DIVERGED, 0.0, np.zeros(len(setting)), rows, self.start, self.start)
+
+    def _slope(self, case: Case, point: Linearisation) -> Floats:
+        """Of a case's own cost, by the set points."""
+        if (costs := case.problem.formulation.reading_costs) is None:
+            return np.zeros(self._count)
+        readings = case.problem.network.blocks.readings
+        return np.asarray(
+            np.mean(costs.slopes(point.quantities[readings]), axis=0) @ point.gradient[readings]
+        )
+
     def _linearised(
         self, whole: Case, set_points: Floats, number: int
     ) -> tuple[Floats, Floats, tuple[Floats, Floats, Ints]] | None:
@@ -319,10 +333,7 @@ class Stage:
         ((case, _),) = whole.alike(set_points[None])
         if (point := case.linearise(case.controls(set_points[None])[0])) is None:
             return None
-        judged, slope = np.array(self._judge(case, point.quantities)), np.zeros(self._count)
-        if (costs := case.problem.formulation.reading_costs) is not None:
-            readings = case.problem.network.blocks.readings
-            slope += np.mean(costs.slopes(point.quantities[readings]), axis=0) @ point.gradient[readings]
+        judged, slope = np.array(self._judge(case, point.quantities)), self._slope(case, point)
         a, excess, limit = self._near_limits(case, point)
         a, excess = case.in_set_points(a, excess, set_points, bool(judged[0] == 0))
         return judged, slope, (a, excess, limit + number * _LIMITS_PER_CASE)
@@ -335,9 +346,7 @@ class Stage:
         limits, quantities = case.problem.limits, point.quantities
         swing = np.repeat(self._swing(point.gradient, point.setting) * limits.weight, 2)
         excess = (np.array([limits.lower - quantities, quantities - limits.upper]) * limits.weight).T.ravel()
-        # A limit that no variable acts on is a matter for the verdict alone.
-        limit = np.flatnonzero((excess > -swing) & (swing > 1e-9))
-        limit = limit[np.argsort(-excess[limit] / swing[limit], kind="stable")[:_MOST_ROWS]]
+        limit = nearest_limits(excess, swing, _MOST_ROWS)
         factors = np.where(limit % 2, 1.0, -1.0) * limits.weight[limit // 2]
         return point.gradient[limit // 2] * factors[:, None], excess[limit], limit
 
@@ -348,9 +357,7 @@ class Stage:
             return StepRows.none(len(setting))
         a, excess, limit = map(np.concatenate, zip(*parts, strict=True))
         if len(parts) > 1:
-            swing = self._swing(a, set_points)
-            near = np.flatnonzero((excess > -swing) & (swing > 1e-9))
-            near = near[np.argsort(-excess[near] / swing[near], kind="stable")[:_MOST_ROWS]]
+            near = nearest_limits(excess, self._swing(a, set_points), _MOST_ROWS)
             a, excess, limit = a[near], excess[near], limit[near]
         a = self._in_variables(a, setting)
         return StepRows(a, a @ setting - excess, limit)
